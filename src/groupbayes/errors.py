@@ -1,0 +1,65 @@
+"""The package's exception and warning, and the checks that options share."""
+
+import warnings
+from collections.abc import Iterable
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+class InputError(ValueError):
+    """The data or an option cannot be used. The message gives the place and the cure."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A result is doubtful. The same text is kept in the result's diagnostics."""
+
+
+def warn_doubtful(problems: Iterable[str]) -> None:
+    """Raise one warning for all problems, pointing at the user's line."""
+    if text := "\n".join(problems):
+        warnings.warn(text, ConvergenceWarning, skip_file_prefixes=(str(Path(__file__).parent),))
+
+
+def whole_number(name: str, value: Any, minimum: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
+    return int(value)
+
+
+def positive_number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name} must be a positive, finite number; got {value!r}.")
+    return float(value)
+
+
+def real_array(name: str, values: Any) -> np.ndarray:
+    """A float copy of `values`; text, complex numbers and ragged rows are refused."""
+    try:
+        if not np.iscomplexobj(values):
+            return np.array(values, dtype=float, order="C")
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name} must be real numbers, in rows of equal length.")
+
+
+def unique_names(what: str, names: Iterable[Any] | None, count: int, stem: str) -> tuple[str, ...]:
+    """`count` distinct names: those given, or `stem` with a running number."""
+    if names is None:
+        return tuple(f"{stem}{index + 1:0{len(str(count))}d}" for index in range(count))
+    texts = (names,) if isinstance(names, str) else tuple(str(name) for name in names)
+    if len(texts) != count:
+        raise InputError(f"{what}: got {len(texts)} names for {count}. Give one name each.")
+    if len(set(texts)) < count:
+        repeated = next(name for name in texts if texts.count(name) > 1)
+        raise InputError(f"{what}: the name {repeated!r} occurs twice. Give each its own name.")
+    return texts
+
+
+def listing(names: Iterable[Any], limit: int = 6) -> str:
+    """The first few names, and how many were left out."""
+    texts = [str(name) for name in names]
+    more = f" and {len(texts) - limit} more" if len(texts) > limit else ""
+    return ", ".join(texts[:limit]) + more

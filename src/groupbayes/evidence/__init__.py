@@ -1,0 +1,1 @@
+"""Log evidence by thermodynamic integration."""

@@ -1,0 +1,43 @@
+"""MAT files of any version, as dictionaries, lists and arrays."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from groupbayes.errors import InputError
+
+
+def read_variables(path: Path, names: list[str]) -> dict[str, Any]:
+    """Those of the named variables that the file holds. Axes of length one are dropped."""
+    from pymatreader import read_mat
+
+    try:
+        with warnings.catch_warnings():
+            # Function handles and objects, which estimated DCMs hold, are not needed.
+            warnings.simplefilter("ignore")
+            variables = read_mat(path, variable_names=names)
+    except Exception as error:  # the parsers raise many types for a damaged file
+        raise InputError(
+            f"cannot be read as a MAT file ({error}). Copy it again, or save it again from MATLAB."
+        ) from error
+    return {name: variables[name] for name in names if name in variables}
+
+
+def dense(value: Any) -> Any:
+    return value.toarray() if sparse.issparse(value) else value
+
+
+def is_empty(value: Any) -> bool:
+    return value is None or (not isinstance(value, dict | list) and 0 in np.shape(value))
+
+
+def texts(value: Any) -> list[str]:
+    """The strings in a cell array, however it is nested."""
+    if isinstance(value, str):
+        return [value.strip()]
+    if isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim):
+        return [text for item in value for text in texts(item)]
+    return []

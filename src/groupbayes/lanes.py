@@ -1,0 +1,230 @@
+"""A Numba number type that holds one value for each of eight subjects.
+
+One subject's ODE or Cholesky factor is serial work, but subjects are independent. Code written
+with `Lanes` reads like scalar code and compiles to vector instructions, without depending on
+LLVM's loop vectoriser. LLVM splits the vectors on processors with narrower registers. No
+operation mixes lanes, except `largest`, so a subject's result never depends on its neighbours.
+
+Numba's disk cache does not see edits to this file: delete `__pycache__` after changing it.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.core.typeconv import Conversion
+from numba.extending import intrinsic, lower_cast, models, overload, register_model
+from numba.np.arrayobj import make_array, populate_array
+
+WIDTH = 8
+_BYTES = 8 * WIDTH
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+
+# These exist in compiled code only.
+type Lanes = Any
+type LaneArray = Any
+
+_NOT_FROM_PYTHON = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+compiled = njit(cache=True, error_model="numpy")  # called from Python
+helper = njit(_nrt=True, **_NOT_FROM_PYTHON)  # called from compiled code
+allocator = njit(_nrt=True, forceinline=True, **_NOT_FROM_PYTHON)  # keeps constant shapes constant
+# For inner loops. They allocate nothing, so they can go without reference counts.
+inner = njit(_nrt=False, **_NOT_FROM_PYTHON)
+inlined = njit(_nrt=False, forceinline=True, **_NOT_FROM_PYTHON)
+
+
+def to_blocks(rows: np.ndarray) -> np.ndarray:
+    """Turn (subject, ...) into (block, ..., lane). Spare lanes repeat the last subject."""
+    blocks = -(-len(rows) // WIDTH)
+    padded = rows[np.minimum(np.arange(blocks * WIDTH), len(rows) - 1)]
+    return np.ascontiguousarray(np.moveaxis(padded.reshape(blocks, WIDTH, *rows.shape[1:]), 1, -1))
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+    def can_convert_from(self, typing: Any, other: Any) -> Any:
+        return Conversion.safe if isinstance(other, types.Float | types.Integer) else None
+
+
+_lanes = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+@lower_cast(types.Float, _LanesType)
+@lower_cast(types.Integer, _LanesType)
+def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
+    scalar = context.cast(builder, value, source, types.float64)
+    first = builder.insert_element(_VECTOR(ir.Undefined), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
+def _widened(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    return [
+        context.cast(builder, value, kind, _lanes)
+        for value, kind in zip(values, signature.args, strict=True)
+    ]
+
+
+def _call_llvm(builder: Any, name: str, value: Any, result: Any = _VECTOR) -> Any:
+    kind = ir.FunctionType(result, [_VECTOR])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
+    return builder.call(function, [value])
+
+
+def _unary(emit: Callable[[Any, Any], Any], result: Any = _lanes) -> Any:
+    def typer(typing: Any, value: Any) -> Any:
+        return result(value), lambda *call: emit(call[1], *_widened(*call))
+
+    return intrinsic(typer)
+
+
+def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
+    def typer(typing: Any, left: Any, right: Any) -> Any:
+        return _lanes(left, right), lambda *call: emit(call[1], *_widened(*call))
+
+    return intrinsic(typer)
+
+
+def _define_operator(instruction: str, *operators: Any) -> None:
+    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",)))
+
+    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba compares the signatures
+        if _lanes in (left, right):
+            return lambda left, right: apply(left, right)
+        return None
+
+    for each in operators:
+        overload(each, jit_options={"forceinline": True})(choose)
+
+
+_define_operator("fadd", operator.add, operator.iadd)
+_define_operator("fsub", operator.sub, operator.isub)
+_define_operator("fmul", operator.mul, operator.imul)
+_define_operator("fdiv", operator.truediv, operator.itruediv)
+
+broadcast = _unary(lambda builder, x: x)
+absolute = _unary(lambda builder, x: _call_llvm(builder, "fabs", x))
+ceil = _unary(lambda builder, x: _call_llvm(builder, "ceil", x))
+log = _unary(lambda builder, x: _call_llvm(builder, "log", x))
+sqrt = _unary(lambda builder, x: _call_llvm(builder, "sqrt", x))
+largest = _unary(
+    lambda builder, x: _call_llvm(builder, "vector.reduce.fmax", x, ir.DoubleType()), types.float64
+)
+# Where `a` is NaN these give `b`.
+maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+_low_bits_to_exponent = _unary(
+    lambda builder, x: builder.bitcast(
+        builder.shl(builder.bitcast(x, _INTEGERS), _INTEGERS([52] * WIDTH)), _VECTOR
+    )
+)
+
+
+@intrinsic
+def where_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """`then` where left < right; `otherwise` elsewhere, also for NaN."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        a, b, yes, no = _widened(context, builder, signature, values)
+        return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
+
+    return _lanes(left, right, then, otherwise), generate
+
+
+@intrinsic
+def lane(typing: Any, value: Any, index: Any) -> Any:
+    """One subject's value."""
+    return types.float64(value, index), lambda *call: call[1].extract_element(*call[3])
+
+
+@intrinsic
+def with_lane(typing: Any, value: Any, index: Any, number: Any) -> Any:
+    """`value` with one subject's entry replaced."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.insert_element(values[0], values[2], values[1])
+
+    return _lanes(value, index, types.float64), generate
+
+
+def _view(context: Any, builder: Any, kind: Any, source: Any, data: Any, shape: list[Any]) -> Any:
+    size = context.get_constant(types.intp, _BYTES)
+    strides = [size]
+    for extent in reversed(shape[1:]):
+        strides.insert(0, builder.mul(strides[0], extent))
+    view = make_array(kind)(context, builder)
+    populate_array(view, builder.bitcast(data, view.data.type), shape, strides, size, source.meminfo)
+    if context.enable_nrt:
+        context.nrt.incref(builder, kind, view._getvalue())
+    return view._getvalue()
+
+
+@intrinsic
+def as_lanes(typing: Any, array: Any) -> Any:
+    """View a C-ordered float array, whose last axis is the lane, as an array of `Lanes`."""
+    if array.layout != "C" or array.dtype != types.float64:
+        return None
+    kind = types.Array(_lanes, array.ndim - 1, "C", aligned=False)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source = make_array(array)(context, builder, values[0])
+        shape = cgutils.unpack_tuple(builder, source.shape)[:-1]
+        return _view(context, builder, kind, source, source.data, shape)
+
+    return kind(array), generate
+
+
+@intrinsic
+def _aligned_view(typing: Any, flat: Any, shape: Any) -> Any:
+    kind = types.Array(_lanes, len(shape), "C", aligned=False)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source = make_array(flat)(context, builder, values[0])
+        address = builder.ptrtoint(source.data, ir.IntType(64))
+        address = builder.add(address, address.type(_BYTES - 1))
+        data = builder.inttoptr(builder.and_(address, address.type(-_BYTES)), source.data.type)
+        return _view(context, builder, kind, source, data, cgutils.unpack_tuple(builder, values[1]))
+
+    return kind(flat, shape), generate
+
+
+@allocator
+def empty_lanes(shape: tuple[int, ...]) -> LaneArray:
+    """Scratch space that starts on a cache line."""
+    count = 1
+    for extent in shape:
+        count *= extent
+    return _aligned_view(np.empty((count + 1) * WIDTH), shape)
+
+
+# Adding this rounds to a whole number and leaves the biased exponent in the lowest bits.
+_ROUNDER = 1.5 * 2.0**52 + 1023
+_TAYLOR = tuple(1 / math.factorial(order) for order in range(12))
+
+
+@inlined
+def exp(x: Lanes) -> Lanes:
+    """The exponential, to a relative 1e-13. The C library's would run one lane at a time."""
+    x = minimum(maximum(x, -700.0), 700.0)
+    shifted = x * (1 / math.log(2)) + _ROUNDER
+    r = x - (shifted - _ROUNDER) * math.log(2)
+    r2 = r * r
+    r4 = r2 * r2
+    c = _TAYLOR
+    low = (c[0] + c[1] * r) + r2 * (c[2] + c[3] * r)
+    middle = (c[4] + c[5] * r) + r2 * (c[6] + c[7] * r)
+    high = (c[8] + c[9] * r) + r2 * (c[10] + c[11] * r)
+    return (low + r4 * (middle + r4 * high)) * _low_bits_to_exponent(shifted)

@@ -1,0 +1,1 @@
+"""The population: a mixture of Normal-inverse-Wishart clusters."""

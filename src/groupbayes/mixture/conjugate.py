@@ -1,0 +1,86 @@
+"""Updates of the population given every subject's x. They need no likelihood."""
+
+import math
+
+import numpy as np
+
+from groupbayes.lanes import compiled, helper
+from groupbayes.mixture import small
+from groupbayes.mixture.split_merge import split_or_merge
+from groupbayes.mixture.state import Hyperparameters, Population
+
+
+@helper
+def _draw_labels(population: Population, rng: np.random.Generator) -> None:
+    clusters, size = population.means.shape
+    constants, log_weights, offset = np.empty(clusters), np.empty(clusters), np.empty(size)
+    for k in range(clusters):
+        root = small.cholesky(population.precisions[k])
+        constants[k] = math.log(population.weights[k]) + small.half_log_determinant(root)
+    for n in range(len(population.labels)):
+        for k in range(clusters):
+            small.subtract(population.x[n], population.means[k], offset)
+            log_weights[k] = constants[k] - small.quadratic(population.precisions[k], offset) / 2
+        population.labels[n] = small.draw_category(log_weights, rng.random())
+
+
+@helper
+def _draw_cluster(prior: Hyperparameters, population: Population, k: int, rng: np.random.Generator) -> int:
+    """Draw cluster k's precision and mean from their Normal-Wishart posterior; return its size."""
+    size = len(prior.mean)
+    centre, scale, vector = prior.mean.copy(), population.scale.copy(), np.empty(size)
+    count = 0
+    for n in range(len(population.labels)):
+        if population.labels[n] == k:
+            kappa = prior.kappa + count
+            small.subtract(population.x[n], centre, vector)
+            small.add_outer(scale, vector, kappa / (kappa + 1))
+            for i in range(size):
+                centre[i] += vector[i] / (kappa + 1)
+            count += 1
+    root = small.cholesky(scale)
+    # Bartlett: the precision is root'^-1 B B' root^-1 for a random lower triangle B.
+    bartlett, precision = np.zeros((size, size)), population.precisions[k]
+    precision.fill(0.0)
+    for j in range(size):
+        bartlett[j, j] = math.sqrt(2 * rng.standard_gamma((prior.nu + count - j) / 2))
+        for i in range(j + 1, size):
+            bartlett[i, j] = rng.standard_normal()
+        for i in range(size):
+            vector[i] = bartlett[i, j]
+        small.solve_upper(root, vector)
+        small.add_outer(precision, vector, 1.0)
+    for i in range(size):
+        vector[i] = rng.standard_normal() / math.sqrt(prior.kappa + count)
+    small.solve_upper(bartlett, vector)
+    for i in range(size):
+        population.means[k, i] = centre[i] + small.dot(root[i], vector, i + 1)
+    return count
+
+
+@compiled
+def draw_clusters(prior: Hyperparameters, population: Population, rng: np.random.Generator) -> None:
+    """Draw the means, precisions, weights and learned scale, given labels and x."""
+    clusters, size = population.means.shape
+    total = 0.0
+    for k in range(clusters):
+        count = _draw_cluster(prior, population, k, rng)
+        population.weights[k] = max(rng.standard_gamma(prior.concentration + count), 1e-300)
+        total += population.weights[k]
+    for k in range(clusters):
+        population.weights[k] /= total
+    if prior.learn_scale:
+        for j in range(size):
+            rate = prior.scale_rate[j]
+            for k in range(clusters):
+                rate += population.precisions[k, j, j] / 2
+            population.scale[j, j] = rng.standard_gamma(prior.scale_shape + clusters * prior.nu / 2) / rate
+
+
+@compiled
+def update_population(prior: Hyperparameters, population: Population, rng: np.random.Generator) -> None:
+    """Update everything but x."""
+    if len(population.weights) > 1:
+        _draw_labels(population, rng)
+        split_or_merge(prior, population, rng)
+    draw_clusters(prior, population, rng)

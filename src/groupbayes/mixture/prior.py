@@ -1,0 +1,156 @@
+"""The prior of the population, and the choice of what is clustered."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from groupbayes.errors import InputError, positive_number, real_array, whole_number
+from groupbayes.mixture.state import Hyperparameters
+from groupbayes.subjects.estimates import covariance_root
+from groupbayes.subjects.protocol import Parameters, Subjects
+from groupbayes.subjects.study import Study
+
+INDEPENDENT = "independent"
+type Clusters = int | str
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ClusterPrior:
+    """The prior of the clusters, over the d clustered parameters.
+
+    weights ~ Dirichlet(concentration), Sigma_k ~ InverseWishart(nu, S), and
+    mu_k ~ Normal(mean, Sigma_k / kappa). Unless `scale` fixes it, S is diagonal, shared by the
+    clusters and learned: S_jj / nu ~ Gamma with mean `within_sd`^2.
+
+    Parameters
+    ----------
+    mean : number, array (d,) or mapping from parameter names, optional
+        The default is the study's prior mean.
+    kappa : float
+        How many subjects the prior of a cluster's mean is worth.
+    nu : int, optional
+        Degrees of freedom, at least d. The default is 4 d, and at least 12. Higher values make
+        the clusters' covariances more alike.
+    scale : number, array (d,) or (d, d), optional
+        A fixed S. A number or vector is its diagonal.
+    within_sd : number, array (d,) or mapping from parameter names, optional
+        The typical SD within a cluster, when S is learned. The default is half the study's
+        prior SD.
+    scale_shape : float
+        The shape of that Gamma prior. At 0.5 the SD within a cluster is half-Normal.
+    concentration : float
+        The Dirichlet count of each cluster.
+
+    Examples
+    --------
+    >>> prior = ClusterPrior(kappa=0.05, within_sd={"C": 0.2})
+    """
+
+    mean: Any = None
+    kappa: float = 0.1
+    nu: int | None = None
+    scale: Any = None
+    within_sd: Any = None
+    scale_shape: float = 0.5
+    concentration: float = 4.0
+
+    def __post_init__(self) -> None:
+        for name in ("kappa", "scale_shape", "concentration"):
+            positive_number(name, getattr(self, name))
+        if self.scale is not None and self.within_sd is not None:
+            raise InputError("Give either scale, which is fixed, or within_sd, which is learned.")
+
+
+def _vector(name: str, given: Any, default: np.ndarray, parameters: Parameters) -> np.ndarray:
+    values = default.copy()
+    if isinstance(given, Mapping | pd.Series):
+        for pattern, value in given.items():
+            values[parameters.select(str(pattern))] = real_array(name, value)
+    elif given is not None:
+        array = real_array(name, given)
+        if array.shape not in [(), default.shape]:
+            raise InputError(
+                f"{name} needs one value, or one for each of the {len(default)} clustered "
+                f"parameters; got shape {array.shape}."
+            )
+        values[:] = array
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} must be finite; got {values.tolist()}.")
+    return values
+
+
+def _hyperparameters(prior: ClusterPrior, parameters: Parameters) -> Hyperparameters:
+    """Fill in the defaults for `parameters`, which are the clustered ones."""
+    size = len(parameters.names)
+    nu = max(4 * size, 12) if prior.nu is None else prior.nu
+    # PyMC's Wishart takes whole degrees of freedom only.
+    nu = whole_number("nu", int(nu) if isinstance(nu, float) and nu.is_integer() else nu, size)
+    within_sd = _vector("within_sd", prior.within_sd, np.sqrt(parameters.variance) / 2, parameters)
+    if np.any(within_sd <= 0):
+        raise InputError(f"within_sd must be positive; got {within_sd.tolist()}.")
+    scale = np.diag(nu * within_sd**2)
+    if prior.scale is not None:
+        scale = real_array("scale", prior.scale)
+        if scale.shape != (size, size):
+            scale = np.diag(_vector("scale", scale, np.ones(size), parameters))
+        root = covariance_root("The prior's scale", scale)
+        scale = root @ root.T
+    return Hyperparameters(
+        concentration=float(prior.concentration),
+        mean=_vector("mean", prior.mean, parameters.mean, parameters),
+        kappa=float(prior.kappa),
+        nu=float(nu),
+        scale=scale,
+        learn_scale=prior.scale is None,
+        scale_shape=float(prior.scale_shape),
+        scale_rate=prior.scale_shape / np.diag(scale),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Hierarchy:
+    """One candidate model, with every default filled in.
+
+    Independent subjects are one cluster over no parameters.
+    """
+
+    subjects: Subjects
+    parameters: Parameters
+    clusters: int
+    prior: Hyperparameters
+
+    @property
+    def is_independent(self) -> bool:
+        return not self.parameters.clustered.any()
+
+    @property
+    def label(self) -> Clusters:
+        return INDEPENDENT if self.is_independent else self.clusters
+
+
+def make_hierarchy(
+    study: Study, clusters: Any, prior: ClusterPrior | None, clustered: str | Sequence[str] | None
+) -> Hierarchy:
+    if not isinstance(study, Study):
+        raise InputError(
+            f"Expected a Study; got {type(study).__name__}. Use read_study, Study.from_arrays or "
+            "Study.from_estimates. simulate returns a pair: study, truth = simulate(...)."
+        )
+    if not isinstance(prior, ClusterPrior | None):
+        raise InputError(f"prior must be a ClusterPrior; got {type(prior).__name__}.")
+    parameters = study._parameters
+    mask = parameters.clustered if clustered is None else parameters.select(clustered)
+    if isinstance(clusters, str):
+        if clusters != INDEPENDENT:
+            raise InputError(f'clusters must be a whole number or "{INDEPENDENT}"; got {clusters!r}.')
+        mask, clusters, prior = np.zeros_like(mask), 1, None
+    elif not mask.any():
+        raise InputError(f'clustered is empty. Name a parameter, or use clusters="{INDEPENDENT}".')
+    elif whole_number("clusters", clusters, 1) > len(study):
+        raise InputError(f"clusters must be from 1 to the {len(study)} subjects; got {clusters}.")
+    parameters = Parameters(parameters.names, parameters.mean, parameters.variance, mask)
+    hyperparameters = _hyperparameters(prior or ClusterPrior(), parameters.only(mask))
+    return Hierarchy(study._subjects, parameters, int(clusters), hyperparameters)

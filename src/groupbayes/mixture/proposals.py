@@ -1,0 +1,113 @@
+"""Proposals for single subjects, and the weights that correct a surrogate to the truth.
+
+The excess r of a subject is its true log-likelihood minus its surrogate's. At `progress` t the
+subject's likelihood is the surrogate's times h(t, r), with h = 1 at t = 0 and h = exp(r) at t = 1.
+"""
+
+import math
+
+import numpy as np
+
+from groupbayes.lanes import compiled, inner
+from groupbayes.mixture import small
+from groupbayes.mixture.conditionals import colour, label_log_weights, whiten
+from groupbayes.mixture.state import Conditionals, Population
+from groupbayes.mixture.surrogate import Surrogate
+
+# For r < 0, h = (1 - t + t exp(r / q))^q. The usual h = exp(t r) would drop all unsolvable
+# parameters at once as t leaves 0; this form fades them out, and the integrand stays smooth.
+_SOFTNESS = 8.0
+
+
+@compiled
+def log_corrections(excess: np.ndarray, progress: float) -> np.ndarray:
+    """log h for each subject."""
+    values = np.empty(len(excess))
+    for n, r in enumerate(excess):
+        if r >= 0 or progress == 1:
+            values[n] = progress * r
+        else:
+            values[n] = _SOFTNESS * math.log1p(progress * math.expm1(r / _SOFTNESS))
+    return values
+
+
+@compiled
+def correction_slope(excess: np.ndarray, progress: float) -> float:
+    """The derivative by t of the summed log h."""
+    total = 0.0
+    for r in excess:
+        loss = math.expm1(min(r, 0.0) / _SOFTNESS)
+        total += r if r >= 0 else _SOFTNESS * loss / (1 + progress * loss)
+    return total
+
+
+@compiled
+def assemble(
+    surrogate: Surrogate, active: np.ndarray, x: np.ndarray, e: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The full parameters of the `active` subjects, and their surrogate log-likelihoods."""
+    gaussians, others = surrogate
+    size, extra = x.shape[1], e.shape[1]
+    theta, values, offset = np.empty((len(x), size + extra)), np.empty(len(x)), np.empty(size)
+    for row, n in enumerate(active):
+        small.subtract(x[row], gaussians.anchor[n], offset)
+        value = gaussians.value[n] + small.dot(gaussians.gradient[n], offset, size)
+        value += others.log_shrinkage[n] - small.quadratic(gaussians.precision[n], offset) / 2
+        for i in range(size):
+            theta[row, others.clustered[i]] = x[row, i]
+        for i in range(extra):
+            other = others.mean[n, i] + small.dot(others.follow[n, i], offset, size)
+            other += small.dot(others.root[n, i], e[row], extra)
+            theta[row, others.positions[i]] = other
+            value += ((other - others.prior_mean[i]) ** 2 / others.prior_variance[i] - e[row, i] ** 2) / 2
+        values[row] = value
+    return theta, values
+
+
+@inner
+def _log_normal_over_t(length: float, freedom: float, size: int) -> float:
+    return (freedom + size) / 2 * math.log1p(length / freedom) - length / 2
+
+
+@compiled
+def propose_subjects(
+    conditionals: Conditionals,
+    population: Population,
+    e: np.ndarray,
+    active: np.ndarray,
+    steps: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """New labels, x and e for the `active` subjects, and each proposal's log Hastings factor.
+
+    The whitened parameters take a Crank-Nicolson step about a Student t, whose tails let a
+    subject return from where the surrogate is too narrow. Step 1 is an independent draw.
+    """
+    size, extra = population.x.shape[1], e.shape[1]
+    total = size + extra
+    freedom = 10.0 + 2 * total
+    labels, log_factors = np.empty(len(active), dtype=np.int64), np.empty(len(active))
+    new_x, new_e = np.empty((len(active), size)), np.empty((len(active), extra))
+    white, log_weights = np.empty(total), np.empty(len(population.weights))
+    for row, n in enumerate(active):
+        label = population.labels[n]
+        whiten(conditionals, label, n, population.x[n], white)
+        for i in range(extra):
+            white[size + i] = e[n, i]
+        length = small.dot(white, white, total)
+        step = min(steps[n] * math.exp(2 * rng.random() - 1), 1.0)
+        spread = step * math.sqrt((freedom + length) / (2 * rng.standard_gamma((freedom + total) / 2)))
+        for i in range(total):
+            white[i] = math.sqrt(1 - step**2) * white[i] + spread * rng.standard_normal()
+        log_factors[row] = _log_normal_over_t(small.dot(white, white, total), freedom, total)
+        log_factors[row] -= _log_normal_over_t(length, freedom, total)
+        if step == 1 or rng.random() < 0.5:
+            label_log_weights(conditionals, population.weights, n, log_weights)
+            label = small.draw_category(log_weights, rng.random())
+        labels[row] = label
+        for i in range(size):
+            new_x[row, i] = white[i]
+        for i in range(extra):
+            new_e[row, i] = white[size + i]
+        colour(conditionals, label, n, new_x[row])
+    return labels, new_x, new_e, log_factors

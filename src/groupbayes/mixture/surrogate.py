@@ -1,0 +1,140 @@
+"""Gaussian stand-ins for the subjects' likelihoods.
+
+They shape proposals and mark the midpoint of the evidence path. Their quality decides the speed,
+never the answer.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from groupbayes.errors import InputError, listing
+from groupbayes.lanes import to_blocks
+from groupbayes.mixture.prior import Hierarchy
+from groupbayes.mixture.state import Gaussians
+from groupbayes.subjects.protocol import Expansion, Parameters, Subjects
+
+_SEARCHES = 3
+_SEARCH_STEPS = 24
+
+
+class Others(NamedTuple):
+    """The h unclustered parameters given x: mean + follow (x - anchor) + root e, e ~ N(0, I)."""
+
+    clustered: np.ndarray  # (d,) positions of x in theta
+    positions: np.ndarray  # (h,) positions of the others
+    prior_mean: np.ndarray  # (h,)
+    prior_variance: np.ndarray  # (h,)
+    mean: np.ndarray  # (N, h)
+    follow: np.ndarray  # (N, h, d)
+    root: np.ndarray  # (N, h, h)
+    log_shrinkage: np.ndarray  # (N,) log of the prior's volume over this one's
+
+
+class Surrogate(NamedTuple):
+    gaussians: Gaussians
+    others: Others
+
+    def split(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The x and e that give `theta`."""
+        others = self.others
+        x = np.ascontiguousarray(theta[:, others.clustered])
+        expected = others.mean + _times(others.follow, x - self.gaussians.anchor)
+        return x, _solve(others.root, theta[:, others.positions] - expected)
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(np.linalg.solve(matrices, vectors[..., None])[..., 0])
+
+
+def make_surrogate(expansion: Expansion, parameters: Parameters) -> Surrogate:
+    """Integrate the unclustered parameters out against their fixed priors."""
+    anchor, value, gradient, precision = expansion
+    inside, outside = np.flatnonzero(parameters.clustered), np.flatnonzero(~parameters.clustered)
+    mean, variance = parameters.mean[outside], parameters.variance[outside]
+    cross = precision[:, outside][:, :, inside]
+    inverse_root = np.linalg.cholesky(precision[:, outside][:, :, outside] + np.diag(1 / variance))
+    root = np.linalg.inv(inverse_root).mT
+    offset = mean - anchor[:, outside]
+    pull = _times(root.mT, gradient[:, outside] + offset / variance)
+    link = root.mT @ cross
+    log_shrinkage = np.log(np.diagonal(inverse_root, axis1=1, axis2=2) * np.sqrt(variance)).sum(axis=1)
+    marginal = [
+        anchor[:, inside],
+        value - log_shrinkage + np.sum(pull**2 - offset**2 / variance, axis=1) / 2,
+        gradient[:, inside] - _times(link.mT, pull),
+        precision[:, inside][:, :, inside] - link.mT @ link,
+    ]
+    others = [anchor[:, outside] + _times(root, pull), -root @ link, root, log_shrinkage]
+    return Surrogate(
+        Gaussians(*map(_fresh, marginal), *map(to_blocks, marginal)),
+        Others(inside, outside, mean, variance, *map(_fresh, others)),
+    )
+
+
+def _fresh(array: np.ndarray) -> np.ndarray:
+    """Writable and C-ordered, so that Numba compiles one version of each kernel."""
+    return np.array(array, order="C")
+
+
+def average_expansion(subjects: Subjects, draws: np.ndarray) -> Expansion:
+    """The Gaussian that has the likelihood's mean value, gradient and curvature over `draws`."""
+    if subjects.is_gaussian:
+        return subjects.expand(draws[0])
+    anchor = draws.mean(axis=0)
+    values, gradients, precisions = zip(*(subjects.expand(theta)[1:] for theta in draws), strict=True)
+    gradient, precision = np.mean(gradients, axis=0), np.mean(precisions, axis=0)
+    spread = np.einsum("snp,npq,snq->sn", draws - anchor, precision, draws - anchor, optimize=True)
+    return Expansion(anchor, np.mean(np.array(values) + spread / 2, axis=0), gradient, precision)
+
+
+def _solvable_start(hierarchy: Hierarchy, rng: np.random.Generator) -> np.ndarray:
+    """Scatter the subjects about the prior mean, as widely as their models can be solved."""
+    subjects, parameters = hierarchy.subjects, hierarchy.parameters
+    shape = len(subjects.names), len(parameters.names)
+    theta, failed = np.empty(shape), np.ones(shape[0], dtype=bool)
+    for width in [*np.geomspace(0.25, 0.01, 8), *np.ones(100)]:
+        theta[failed] = (parameters.mean + width * np.sqrt(parameters.variance) * rng.normal(size=shape))[failed]
+        failed = ~np.isfinite(subjects.log_likelihood(theta))
+        if not failed.any():
+            return theta
+    raise InputError(
+        f"The model of {listing(np.array(subjects.names)[failed])} cannot be solved anywhere near "
+        "the prior mean. Check the priors and the size of the inputs."
+    )
+
+
+def _climb(hierarchy: Hierarchy, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Levenberg-Marquardt ascent under the fixed priors; the end points and their log densities."""
+    subjects, mean, variance = hierarchy.subjects, hierarchy.parameters.mean, hierarchy.parameters.variance
+
+    def log_density(theta: np.ndarray) -> np.ndarray:
+        return subjects.log_likelihood(theta) - np.sum((theta - mean) ** 2 / variance, axis=1) / 2
+
+    height, damping = log_density(theta), np.full(len(theta), 30.0)
+    for _ in range(_SEARCH_STEPS):
+        _, _, gradient, precision = subjects.expand(theta)
+        start, before = theta, height
+        gradient = gradient - (start - mean) / variance
+        trials = [damping * factor for factor in (0.1, 1.0, 10.0)]
+        damping = damping * 100
+        for trial in trials:
+            moved = start + _solve(precision + (1 + trial[:, None, None]) * np.diag(1 / variance), gradient)
+            reached = log_density(moved)
+            better = reached > height
+            theta = np.where(better[:, None], moved, theta)
+            height, damping = np.where(better, reached, height), np.where(better, trial, damping)
+        if np.all(height - before < 0.05):
+            break
+    return theta, height
+
+
+def find_modes(hierarchy: Hierarchy, rng: np.random.Generator) -> np.ndarray:
+    """For each subject, the best of a few climbs from random starts."""
+    climbs = [_climb(hierarchy, _solvable_start(hierarchy, rng)) for _ in range(_SEARCHES)]
+    thetas, heights = map(np.array, zip(*climbs, strict=True))
+    return thetas[heights.argmax(axis=0), np.arange(thetas.shape[1])]

@@ -1,0 +1,1 @@
+"""What explains one subject's data."""

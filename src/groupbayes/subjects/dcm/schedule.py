@@ -1,0 +1,67 @@
+"""Lay out every subject's integration steps for the integrator."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from groupbayes.lanes import to_blocks
+from groupbayes.subjects.dcm.integrate import Plan
+from groupbayes.subjects.dcm.network import Convention, Network
+from groupbayes.subjects.dcm.recording import Recording
+
+MAX_STEP = 0.5  # seconds
+_TICKS_A_SECOND = 1e7  # instants that differ by rounding error fall on one tick
+
+
+class Schedule(NamedTuple):
+    steps: np.ndarray  # (step,)
+    inputs: np.ndarray  # (step, input)
+    readings: np.ndarray  # (scan, region)
+
+
+def make_schedule(recording: Recording) -> Schedule:
+    """Steps that end at every reading and every change of input, so that no event is lost."""
+    inputs, dt = recording.inputs, recording.dt
+    readings = np.rint(recording.times * _TICKS_A_SECOND)
+    changes = np.flatnonzero(np.diff(inputs, axis=0).any(axis=1)) + 1
+    changes = np.rint(changes * dt * _TICKS_A_SECOND)
+    stops = np.unique(np.concatenate([[0], readings.ravel(), changes[changes < readings.max()]]))
+    spans = np.diff(stops) / _TICKS_A_SECOND
+    counts = np.maximum(np.ceil(spans / MAX_STEP - 1e-6), 1).astype(np.int64)
+    middles = stops[:-1] / _TICKS_A_SECOND + spans / 2
+    bins = np.minimum(middles // dt, len(inputs) - 1).astype(np.int64)
+    steps_before = np.concatenate([[0], np.cumsum(counts)])
+    return Schedule(
+        np.repeat(spans / counts, counts),
+        inputs[np.repeat(bins, counts)],
+        steps_before[np.searchsorted(stops, readings)],
+    )
+
+
+def stack_padded(arrays: Sequence[np.ndarray], fill: float = 0) -> np.ndarray:
+    """Stack arrays of unequal shape, filling the ends."""
+    shape = np.max([array.shape for array in arrays], axis=0)
+    stacked = np.full((len(arrays), *shape), fill, dtype=arrays[0].dtype)
+    for target, array in zip(stacked, arrays, strict=True):
+        target[tuple(slice(extent) for extent in array.shape)] = array
+    return stacked
+
+
+def make_plan(network: Network, convention: Convention, recordings: Sequence[Recording]) -> Plan:
+    steps, inputs, readings = (
+        to_blocks(stack_padded(part)) for part in zip(*map(make_schedule, recordings), strict=True)
+    )
+    # Keep an input row only where some lane changes: the integrator rebuilds J only there.
+    changed = np.ones(steps.shape[:2], dtype=bool)
+    changed[:, 1:] = np.diff(inputs, axis=1).any(axis=(2, 3))
+    return Plan(
+        terms=network.terms(convention),
+        settings=np.array([convention.log_diagonal, convention.self_offset, 1.0]),
+        steps=steps,
+        input_rows=np.cumsum(changed, axis=1) - 1,
+        inputs=stack_padded([block[keep] for block, keep in zip(inputs, changed, strict=True)]),
+        readings=readings,
+        constants=to_blocks(np.array([(each.gain, each.te) for each in recordings])),
+        regions=tuple(range(len(network.regions))),
+    )

@@ -1,0 +1,127 @@
+"""Subjects fitted elsewhere: each estimate is a Gaussian measurement of the parameters."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from groupbayes.errors import InputError, real_array, unique_names
+from groupbayes.subjects.protocol import Expansion, Parameters, Report
+
+_PREDICTIVE_DRAWS = 100  # a chain
+
+
+def covariance_root(name: str, matrix: np.ndarray) -> np.ndarray:
+    """The Cholesky factor, or an error that says why `matrix` is no covariance."""
+    if not np.isfinite(matrix).all():
+        raise InputError(f"{name} has missing or infinite values. Repair it.")
+    sd = np.sqrt(np.abs(np.diag(matrix)))
+    if np.any(np.abs(matrix - matrix.T) > 1e-6 * np.outer(sd, sd)):
+        raise InputError(f"{name} is not symmetric. Give a covariance, not a Cholesky factor.")
+    try:
+        return np.linalg.cholesky((matrix + matrix.T) / 2)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            f"{name} is not positive definite. Leave out parameters that have no variance."
+        ) from None
+
+
+class GaussianSubjects:
+    """The likelihood N(mean | theta, covariance) for each subject. Implements `Subjects`."""
+
+    is_gaussian = True
+
+    def __init__(
+        self, names: Sequence[str], parameters: Parameters, means: np.ndarray, roots: np.ndarray
+    ) -> None:
+        self.names = tuple(names)
+        self.parameters = parameters
+        self.means = means
+        self._roots = roots
+        self._whiteners = np.linalg.inv(roots)
+        log_sds = np.log(np.diagonal(roots, axis1=1, axis2=2))
+        self._peak = -np.sum(log_sds + np.log(2 * np.pi) / 2, axis=1)
+
+    def take(self, indices: np.ndarray) -> "GaussianSubjects":
+        names = [self.names[n] for n in indices]
+        return GaussianSubjects(names, self.parameters, self.means[indices], self._roots[indices])
+
+    def log_likelihood(self, theta: np.ndarray) -> np.ndarray:
+        white = self._whiteners @ (self.means - theta)[..., None]
+        return self._peak - np.sum(white**2, axis=(1, 2)) / 2
+
+    def expand(self, theta: np.ndarray) -> Expansion:
+        precision = self._whiteners.mT @ self._whiteners
+        return Expansion(self.means, self._peak, np.zeros_like(self.means), precision)
+
+    def observe(self, theta: Any) -> None:
+        import pymc as pm
+
+        pm.MvNormal("estimate", theta, chol=self._roots, observed=self.means, dims=("subject", "parameter"))
+
+    def report(self, draws: np.ndarray, rng: np.random.Generator) -> Report:
+        kept = np.unique(np.linspace(0, draws.shape[1] - 1, _PREDICTIVE_DRAWS).astype(int))
+        theta = draws[:, kept]
+        replicas = theta + (self._roots @ rng.normal(size=(*theta.shape, 1)))[..., 0]
+        coords = {"subject": list(self.names), "parameter": list(self.parameters.names)}
+        sampled = {"chain": np.arange(len(draws)), "draw": kept, **coords}
+        groups = {
+            "observed_data": xr.Dataset({"estimate": (list(coords), self.means)}, coords),
+            "posterior_predictive": xr.Dataset({"estimate": (list(sampled), replicas)}, sampled),
+        }
+        return Report(groups, np.full(len(self.names), np.nan), [])
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "Gaussian estimates"}
+
+
+def _per_subject(covariances: Any, subjects: int, count: int) -> np.ndarray:
+    """Covariances as (subject, parameter, parameter), from any of the accepted shapes."""
+    given = real_array("covariances", covariances)
+    if given.shape == (subjects, count, count):
+        return given
+    as_variances = given.shape in [(subjects, count), (count,), ()] or (count == 1 and given.shape == (subjects,))
+    if given.shape == (count, count):
+        if as_variances and count > 1:
+            raise InputError(
+                f"With {count} subjects and {count} parameters, covariances of shape {given.shape} "
+                f"could be one matrix or a table of variances. Give shape {(count,) * 3}."
+            )
+        return np.broadcast_to(given, (subjects, count, count))
+    if as_variances:
+        matrices = np.zeros((subjects, count, count))
+        matrices[:, range(count), range(count)] = given.reshape(-1, count) if given.ndim else given
+        return matrices
+    raise InputError(
+        f"covariances must have shape {(subjects, count, count)}, or {(subjects, count)} for "
+        f"variances, or {(count, count)} for one shared matrix; got {given.shape}."
+    )
+
+
+def gaussian_subjects(
+    means: Any, covariances: Any, subjects: Sequence[str] | None, parameters: Sequence[str] | None
+) -> GaussianSubjects:
+    if isinstance(means, pd.DataFrame):
+        subjects = list(means.index) if subjects is None else subjects
+        parameters = list(means.columns) if parameters is None else parameters
+        if isinstance(covariances, pd.DataFrame) and covariances.shape == means.shape:
+            covariances = covariances.reindex_like(means)
+    table = real_array("means", means)
+    table = table[:, None] if table.ndim == 1 else table
+    if table.ndim != 2 or not table.size:
+        raise InputError(f"means must be a table of subject x parameter; got shape {table.shape}.")
+    names = unique_names("subjects", subjects, len(table), "sub-")
+    labels = unique_names("parameters", parameters, table.shape[1], "p")
+    for n, p in np.argwhere(~np.isfinite(table))[:1]:
+        raise InputError(
+            f"{names[n]}: the estimate of {labels[p]} is {table[n, p]}. Remove the subject or "
+            "repair the estimate."
+        )
+    matrices = _per_subject(covariances, *table.shape)
+    roots = [covariance_root(f"{name}: the covariance", m) for name, m in zip(names, matrices, strict=True)]
+    # The units are unknown, so the default prior takes its centre and width from the estimates.
+    variance = table.var(axis=0) + np.median(np.diagonal(matrices, axis1=1, axis2=2), axis=0)
+    priors = Parameters(labels, table.mean(axis=0), 4 * variance, np.ones(len(labels), dtype=bool))
+    return GaussianSubjects(names, priors, table, np.array(roots))

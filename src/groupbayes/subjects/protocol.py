@@ -1,0 +1,82 @@
+"""What the mixture needs to know about subjects. A new kind of subject implements `Subjects`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+import xarray as xr
+
+from groupbayes.errors import InputError, listing
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """Names, independent Normal priors, and which parameters are clustered by default."""
+
+    names: tuple[str, ...]
+    mean: np.ndarray
+    variance: np.ndarray
+    clustered: np.ndarray
+
+    def only(self, mask: np.ndarray) -> "Parameters":
+        names = tuple(name for name, keep in zip(self.names, mask, strict=True) if keep)
+        return Parameters(names, self.mean[mask], self.variance[mask], self.clustered[mask])
+
+    def select(self, patterns: str | Sequence[str]) -> np.ndarray:
+        """A mask of the parameters that match a name, a group such as "B", or a wildcard."""
+        chosen = np.zeros(len(self.names), dtype=bool)
+        for pattern in map(str, [patterns] if isinstance(patterns, str) else patterns):
+            matches = [name == pattern or name.startswith(f"{pattern}:") for name in self.names]
+            if not any(matches):
+                matches = [fnmatchcase(name, pattern) for name in self.names]
+            if not any(matches):
+                raise InputError(
+                    f"No parameter matches {pattern!r}. The choices are {listing(self.names, 40)}."
+                )
+            chosen |= matches
+        return chosen
+
+
+class Expansion(NamedTuple):
+    """Each subject's log-likelihood to second order about `anchor`."""
+
+    anchor: np.ndarray  # (subject, parameter)
+    value: np.ndarray  # (subject,)
+    gradient: np.ndarray  # (subject, parameter)
+    precision: np.ndarray  # (subject, parameter, parameter), positive semi-definite
+
+
+class Report(NamedTuple):
+    """What the subjects' own model adds to a fit."""
+
+    groups: dict[str, xr.Dataset]  # merged into the DataTree
+    explained_variance: np.ndarray  # (subject,); NaN where it has no meaning
+    problems: list[str]
+
+
+class Subjects(Protocol):
+    """The likelihoods of a batch of subjects. `theta` is (subject, parameter)."""
+
+    names: tuple[str, ...]
+    parameters: Parameters
+    is_gaussian: bool  # whether `expand` is exact everywhere
+
+    def log_likelihood(self, theta: np.ndarray) -> np.ndarray:
+        """One value a subject, with every constant; -inf where the model cannot be solved."""
+
+    def expand(self, theta: np.ndarray) -> Expansion:
+        """A Gaussian approximation. It only shapes proposals, so it need not be exact."""
+
+    def observe(self, theta: Any) -> None:
+        """Add the data, given the tensor `theta`, to the PyMC model in context."""
+
+    def take(self, indices: np.ndarray) -> Self:
+        """The same model for some of the subjects."""
+
+    def report(self, draws: np.ndarray, rng: np.random.Generator) -> Report:
+        """Predictions and checks, from draws as (chain, draw, subject, parameter)."""
+
+    def describe(self) -> dict[str, Any]:
+        """The settings that a saved result should record, as JSON values."""

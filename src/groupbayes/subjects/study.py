@@ -1,0 +1,271 @@
+"""A study: the subjects' data and model, with the priors of their parameters."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from groupbayes.errors import InputError, listing, positive_number, real_array, unique_names
+from groupbayes.subjects.dcm.model import DcmSubjects
+from groupbayes.subjects.dcm.network import Network, find_convention
+from groupbayes.subjects.dcm.noise import NoisePrior
+from groupbayes.subjects.dcm.recording import make_recording
+from groupbayes.subjects.estimates import gaussian_subjects
+from groupbayes.subjects.protocol import Parameters, Subjects
+
+
+class Study:
+    """Subjects who share one model.
+
+    Make one with `read_study`, `simulate`, `Study.from_arrays` or `Study.from_estimates`. A study
+    never changes: its methods return a new one.
+    """
+
+    def __init__(self, subjects: Subjects, parameters: Parameters | None = None) -> None:
+        self._subjects = subjects
+        self._parameters = parameters or subjects.parameters
+
+    @classmethod
+    def from_estimates(
+        cls,
+        means: Any,
+        covariances: Any,
+        *,
+        subjects: Sequence[str] | None = None,
+        parameters: Sequence[str] | None = None,
+    ) -> "Study":
+        """Subjects already fitted elsewhere, each with the likelihood N(mean | theta, covariance).
+
+        The default prior of a parameter is centred on its grand mean, with twice its SD across
+        the estimates. `with_priors` replaces it.
+
+        Parameters
+        ----------
+        means : array or DataFrame, subject x parameter
+            Estimates that no prior has shrunk. A DataFrame supplies the names.
+        covariances : array
+            Of shape (subject, parameter, parameter); or variances as (subject, parameter); or one
+            matrix for all.
+        subjects, parameters : list of str, optional
+            Names.
+
+        Examples
+        --------
+        >>> Study.from_estimates([[0.1, 1.0], [0.3, 0.8], [0.2, 1.1]], 0.01 * np.eye(2)).subjects
+        ['sub-1', 'sub-2', 'sub-3']
+        """
+        return cls(gaussian_subjects(means, covariances, subjects, parameters))
+
+    @classmethod
+    def from_arrays(
+        cls,
+        bold: Any,
+        inputs: Any,
+        *,
+        tr: Any,
+        dt: Any,
+        a: Any,
+        c: Any,
+        b: Any = None,
+        d: Any = None,
+        confounds: Any = None,
+        delays: Any = None,
+        te: Any = 0.04,
+        centre_inputs: bool = False,
+        convention: str = "spm",
+        subjects: Sequence[str] | None = None,
+        regions: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+    ) -> "Study":
+        """A study of DCMs for fMRI, from time series.
+
+        `inputs`, `confounds`, `delays`, `tr`, `dt` and `te` each take one value for all
+        subjects, or a list with one for each.
+
+        Parameters
+        ----------
+        bold : list of arrays, scan x region
+            One for each subject. Their lengths may differ.
+        inputs : array, bin x input
+            Constant within each bin of `dt` seconds, from the start of the first scan.
+        tr, dt, te : float
+            Repetition time, input bin and echo time, in seconds.
+        a, b, c, d : array
+            SPM's masks: a is (to, from), b (to, from, input), c (region, input) and d (to, from,
+            gating region). Self-connections are always present.
+        confounds : array, scan x confound, optional
+            Projected out, together with a constant.
+        delays : array (region,), optional
+            When in the TR each region is acquired, in seconds. The default is the TR.
+        centre_inputs : bool
+            Subtract each input's mean.
+        convention : {"spm", "raman", "huge"}
+            Whose parameterisation, priors and data scaling to use.
+        subjects, regions, input_names : list of str, optional
+            Names.
+        """
+        if _depth(bold) != 3:
+            raise InputError("bold must be a list with one table, scan x region, for each subject.")
+        count = len(bold)
+        names = unique_names("subjects", subjects, count, "sub-")
+        rules = find_convention(convention)
+        values = {
+            "bold": list(bold),
+            **{
+                name: _for_each(name, value, depth, count)
+                for name, value, depth in [
+                    ("inputs", inputs, 2),
+                    ("confounds", confounds, 2),
+                    ("delays", delays, 1),
+                    ("tr", tr, 0),
+                    ("dt", dt, 0),
+                    ("te", te, 0),
+                ]
+            },
+        }
+        network = Network.from_masks(
+            a,
+            b,
+            c,
+            d,
+            _column_names("regions", regions, values["bold"], names, len(np.atleast_2d(a)), "R"),
+            _column_names("inputs", input_names, values["inputs"], names, None, "U"),
+        )
+        recordings = [
+            naming(name, make_recording, network, rules, centre_inputs=centre_inputs, **{key: each[n] for key, each in values.items()})
+            for n, name in enumerate(names)
+        ]
+        return cls(DcmSubjects(names, recordings, network, rules))
+
+    @property
+    def subjects(self) -> list[str]:
+        """The subjects' names, in order."""
+        return list(self._subjects.names)
+
+    @property
+    def priors(self) -> pd.DataFrame:
+        """Each parameter's prior mean and SD, and whether it is clustered by default."""
+        names, mean, variance, clustered = vars(self._parameters).values()
+        columns = {"mean": mean, "sd": np.sqrt(variance), "clustered": clustered}
+        return pd.DataFrame(columns, pd.Index(names, name="parameter"))
+
+    def with_priors(
+        self, priors: Mapping[str, tuple[float, float]] | None = None, *, noise: NoisePrior | None = None
+    ) -> "Study":
+        """The same study with other priors.
+
+        Parameters
+        ----------
+        priors : mapping from name to (mean, sd), optional
+            A key is a parameter, a group such as "B" or "B:Words", or a wildcard. These are the
+            priors of unclustered parameters and independent subjects, and they set the defaults
+            of `ClusterPrior`.
+        noise : NoisePrior, optional
+            For DCM studies.
+        """
+        mean, variance = self._parameters.mean.copy(), self._parameters.variance.copy()
+        for pattern, prior in (priors or {}).items():
+            pair = real_array(f"The prior of {pattern}", prior)
+            if pair.shape != (2,) or not np.isfinite(pair[0]):
+                raise InputError(f"The prior of {pattern} must be a finite (mean, sd); got {prior!r}.")
+            chosen = self._parameters.select(pattern)
+            mean[chosen] = pair[0]
+            variance[chosen] = positive_number(f"The prior SD of {pattern}", float(pair[1])) ** 2
+        subjects = self._subjects
+        if noise is not None:
+            if not isinstance(subjects, DcmSubjects) or not isinstance(noise, NoisePrior):
+                raise InputError("noise must be a NoisePrior, and applies to DCM studies only.")
+            subjects = DcmSubjects(subjects.names, subjects.recordings, subjects.network, subjects.convention, noise)
+        return Study(subjects, replace(self._parameters, mean=mean, variance=variance))
+
+    def select(self, subjects: Sequence[str]) -> "Study":
+        """The study of the named subjects only, with the same priors."""
+        names = unique_names("subjects", subjects, 1 if isinstance(subjects, str) else len(subjects), "")
+        unknown = [name for name in names if name not in self._subjects.names]
+        if unknown or not names:
+            raise InputError(f"Choose among {listing(self.subjects)}; got {listing(unknown) or 'none'}.")
+        indices = np.array([self._subjects.names.index(name) for name in names])
+        return Study(self._subjects.take(indices), self._parameters)
+
+    def predict(self, parameters: Any) -> dict[str, pd.DataFrame]:
+        """Each subject's noise-free BOLD, scan x region; NaN if flow leaves the physical range.
+
+        Parameters
+        ----------
+        parameters : DataFrame or array, subject x parameter
+            Such as `fit.parameters`. A DataFrame is matched by name.
+        """
+        subjects, names = self._subjects, list(self._parameters.names)
+        if not isinstance(subjects, DcmSubjects):
+            raise InputError("Only a DCM study predicts time series.")
+        if isinstance(parameters, pd.DataFrame):
+            parameters = parameters.reindex(index=self.subjects, columns=names)
+        theta = real_array("parameters", parameters)
+        if theta.shape != (len(self), len(names)) or not np.isfinite(theta).all():
+            raise InputError(
+                f"parameters needs a finite value for each of {len(self)} subjects and for "
+                f"{listing(names, 40)}; got shape {theta.shape} with {np.sum(~np.isfinite(theta))} missing."
+            )
+        series = zip(subjects.names, subjects.predict(theta), subjects.recordings, strict=True)
+        return {
+            name: pd.DataFrame(bold[: len(each.bold)], pd.RangeIndex(1, len(each.bold) + 1, name="scan"), list(subjects.network.regions))
+            for name, bold, each in series
+        }
+
+    def __len__(self) -> int:
+        return len(self._subjects.names)
+
+    def __repr__(self) -> str:
+        about = self._subjects.describe()
+        kind = about["kind"] + (f", {about['convention']} convention" if "convention" in about else "")
+        return (
+            f"Study of {len(self)} subjects ({kind}): {len(self._parameters.names)} parameters, "
+            f"{self._parameters.clustered.sum()} clustered by default"
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self!r}</p>{self.priors.to_html()}"
+
+
+def naming[T](place: str, function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+    """Call `function`, putting the file or subject in front of any complaint."""
+    try:
+        return function(*args, **kwargs)
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _depth(value: Any) -> int:
+    """The number of axes, also for lists of tables of unequal length."""
+    if isinstance(value, list | tuple):
+        return 1 + _depth(value[0]) if value else 1
+    return np.ndim(value)
+
+
+def _for_each(name: str, value: Any, depth: int, count: int) -> list[Any]:
+    """One value for each subject, where a single value has at most `depth` axes."""
+    if _depth(value) <= depth:
+        return [value] * count
+    if len(value) != count:
+        raise InputError(f"{name}: give one for all, or one for each of {count} subjects; got {len(value)}.")
+    return list(value)
+
+
+def _column_names(
+    what: str, given: Sequence[str] | None, tables: list[Any], subjects: Sequence[str], count: int | None, stem: str
+) -> tuple[str, ...]:
+    """The names given, or those of DataFrames, which must agree: columns are taken by position."""
+    framed = [(name, list(t.columns)) for name, t in zip(subjects, tables, strict=True) if isinstance(t, pd.DataFrame)]
+    for subject, columns in framed:
+        reordered = given is not None and set(given) == set(columns) and list(given) != columns
+        expected = list(given or []) if reordered else framed[0][1]
+        if columns != expected:
+            raise InputError(
+                f"{subject}: the {what} are {listing(columns)}, but should be {listing(expected)}. "
+                f"Give every subject the same {what} in the same order."
+            )
+    if count is None:
+        count = np.shape(tables[0])[1] if _depth(tables[0]) == 2 else 1
+    return unique_names(what, framed[0][1] if given is None and framed else given, count, stem)
