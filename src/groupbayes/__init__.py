@@ -1,0 +1,63 @@
+"""Bayesian inference about groups of subjects.
+
+Names load on first use, so that importing the package costs nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from groupbayes.diagnostics import Diagnostics
+    from groupbayes.errors import ConvergenceWarning, InputError
+    from groupbayes.io.studies import read_study
+    from groupbayes.loading import load
+    from groupbayes.mixture.comparison import ClusterComparison, compare_clusters
+    from groupbayes.mixture.fitting import Fit, fit
+    from groupbayes.mixture.model import build_model
+    from groupbayes.mixture.prior import ClusterPrior
+    from groupbayes.subjects.dcm.noise import NoisePrior
+    from groupbayes.subjects.simulation import simulate
+    from groupbayes.subjects.study import Study
+
+__version__ = "0.1.0"
+__all__ = [
+    "ClusterComparison",
+    "ClusterPrior",
+    "ConvergenceWarning",
+    "Diagnostics",
+    "Fit",
+    "InputError",
+    "NoisePrior",
+    "Study",
+    "build_model",
+    "compare_clusters",
+    "fit",
+    "load",
+    "read_study",
+    "simulate",
+]
+
+_HOMES = {
+    "diagnostics": ("Diagnostics",),
+    "errors": ("ConvergenceWarning", "InputError"),
+    "io.studies": ("read_study",),
+    "loading": ("load",),
+    "mixture.comparison": ("ClusterComparison", "compare_clusters"),
+    "mixture.fitting": ("Fit", "fit"),
+    "mixture.model": ("build_model",),
+    "mixture.prior": ("ClusterPrior",),
+    "subjects.dcm.noise": ("NoisePrior",),
+    "subjects.simulation": ("simulate",),
+    "subjects.study": ("Study",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"groupbayes.{module}"), name)
+    raise AttributeError(f"module 'groupbayes' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

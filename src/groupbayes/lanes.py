@@ -3,7 +3,7 @@
 One subject's ODE or Cholesky factor is serial work, but subjects are independent. Code written
 with `Lanes` reads like scalar code and compiles to vector instructions, without depending on
 LLVM's loop vectoriser. LLVM splits the vectors on processors with narrower registers. No
-operation mixes lanes, except `largest`, so a subject's result never depends on its neighbours.
+operation mixes lanes, except `any_less`, so a subject's result never depends on its neighbours.
 
 Numba's disk cache does not see edits to this file: delete `__pycache__` after changing it.
 """
@@ -78,15 +78,15 @@ def _widened(context: Any, builder: Any, signature: Any, values: Any) -> list[An
     ]
 
 
-def _call_llvm(builder: Any, name: str, value: Any, result: Any = _VECTOR) -> Any:
-    kind = ir.FunctionType(result, [_VECTOR])
+def _call_llvm(builder: Any, name: str, value: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR])
     function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
     return builder.call(function, [value])
 
 
-def _unary(emit: Callable[[Any, Any], Any], result: Any = _lanes) -> Any:
+def _unary(emit: Callable[[Any, Any], Any]) -> Any:
     def typer(typing: Any, value: Any) -> Any:
-        return result(value), lambda *call: emit(call[1], *_widened(*call))
+        return _lanes(value), lambda *call: emit(call[1], *_widened(*call))
 
     return intrinsic(typer)
 
@@ -120,9 +120,6 @@ absolute = _unary(lambda builder, x: _call_llvm(builder, "fabs", x))
 ceil = _unary(lambda builder, x: _call_llvm(builder, "ceil", x))
 log = _unary(lambda builder, x: _call_llvm(builder, "log", x))
 sqrt = _unary(lambda builder, x: _call_llvm(builder, "sqrt", x))
-largest = _unary(
-    lambda builder, x: _call_llvm(builder, "vector.reduce.fmax", x, ir.DoubleType()), types.float64
-)
 # Where `a` is NaN these give `b`.
 maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
@@ -142,6 +139,18 @@ def where_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) ->
         return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
 
     return _lanes(left, right, then, otherwise), generate
+
+
+@intrinsic
+def any_less(typing: Any, left: Any, right: Any) -> Any:
+    """Whether left < right in some lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        mask = builder.fcmp_ordered("<", *_widened(context, builder, signature, values))
+        bits = builder.bitcast(mask, ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(left, right), generate
 
 
 @intrinsic
@@ -188,7 +197,8 @@ def as_lanes(typing: Any, array: Any) -> Any:
 
 
 @intrinsic
-def _aligned_view(typing: Any, flat: Any, shape: Any) -> Any:
+def aligned_lanes(typing: Any, flat: Any, shape: Any) -> Any:
+    """View a buffer that has one spare `Lanes` of room, starting on a cache line."""
     kind = types.Array(_lanes, len(shape), "C", aligned=False)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -203,11 +213,11 @@ def _aligned_view(typing: Any, flat: Any, shape: Any) -> Any:
 
 @allocator
 def empty_lanes(shape: tuple[int, ...]) -> LaneArray:
-    """Scratch space that starts on a cache line."""
+    """Scratch space."""
     count = 1
     for extent in shape:
         count *= extent
-    return _aligned_view(np.empty((count + 1) * WIDTH), shape)
+    return aligned_lanes(np.empty((count + 1) * WIDTH), shape)
 
 
 # Adding this rounds to a whole number and leaves the biased exponent in the lowest bits.

@@ -17,12 +17,10 @@ from groupbayes.mixture.conditionals import (
     label_log_weights,
     recentre,
     summed_covariance,
+    whiten,
 )
-from groupbayes.mixture.conjugate import draw_clusters
-from groupbayes.mixture.split_merge import split_or_merge
+from groupbayes.mixture.conjugate import update_clusters
 from groupbayes.mixture.state import Conditionals, Gaussians, Hyperparameters, Population
-
-_STRETCH_TRIES = 3
 
 
 @helper
@@ -62,87 +60,95 @@ def _move_mean(
         mean[i] += move[i]
 
 
-@compiled
-def shift_means(
-    prior: Hyperparameters,
-    gaussians: Gaussians,
-    conditionals: Conditionals,
-    population: Population,
-    step: float,
-    rng: np.random.Generator,
-) -> None:
-    """Move every cluster's mean, and each x with its conditional mean."""
-    before = conditionals.centres.copy()
+@helper
+def _rescale_axis(prior: Hyperparameters, population: Population, j: int, factor: float, with_means: bool) -> None:
+    population.scale[j, j] *= factor**2
     for k in range(len(population.weights)):
-        _move_mean(prior, conditionals, population, k, step, rng)
-    recentre(gaussians, 1.0, population, conditionals)
-    for n in range(len(population.labels)):
-        for i in range(population.x.shape[1]):
-            place = population.labels[n], n // WIDTH, i, n % WIDTH
-            population.x[n, i] += conditionals.centres[place] - before[place]
+        if with_means:
+            population.means[k, j] += (factor - 1) * (population.means[k, j] - prior.mean[j])
+        for i in range(len(population.scale)):
+            population.precisions[k, i, j] /= factor
+            population.precisions[k, j, i] /= factor
 
 
 @helper
-def _stretch_axis(
+def _rescaled_terms(
+    prior: Hyperparameters, conditionals: Conditionals, population: Population, j: int, with_means: bool
+) -> float:
+    """The terms of the log density, Jacobian included, that `_rescale_axis` changes."""
+    scale, offset = population.scale[j, j], np.empty(len(prior.mean))
+    total = prior.scale_shape * math.log(scale) - prior.scale_rate[j] * scale
+    for k in range(0 if with_means else len(population.weights)):
+        small.subtract(population.means[k], prior.mean, offset)
+        total -= (math.log(scale) + prior.kappa * small.quadratic(population.precisions[k], offset)) / 2
+    for n in range(len(population.labels)):
+        total += conditionals.log_marginals[population.labels[n], n // WIDTH, n % WIDTH]
+    return total
+
+
+@helper
+def _rescale(
     prior: Hyperparameters,
     gaussians: Gaussians,
     power: float,
+    conditionals: Conditionals,
     population: Population,
-    j: int,
+    tries: int,
     rng: np.random.Generator,
-) -> None:
-    """Multiply parameter j's spread by a factor c: in the scale, the covariances and every x."""
-    means, precisions, x, labels = population.means, population.precisions, population.x, population.labels
-    clusters, size = means.shape
-    # As a function of c, the tempered likelihood is slope (c - 1) - curvature (c - 1)^2 / 2.
-    slope = curvature = 0.0
-    offset = np.empty(size)
-    for n in range(len(x)):
-        small.subtract(x[n], gaussians.anchor[n], offset)
-        spread = x[n, j] - means[labels[n], j]
-        slope += power * spread * (gaussians.gradient[n, j] - small.dot(gaussians.precision[n, j], offset, size))
-        curvature += power * spread**2 * gaussians.precision[n, j, j]
-    # The prior of the means is -own / (2 c^2) - cross / c - clusters log c.
-    own = cross = 0.0
-    for k in range(clusters):
-        small.subtract(means[k], prior.mean, offset)
-        diagonal = prior.kappa * precisions[k, j, j] * offset[j] ** 2
-        own += diagonal
-        cross += prior.kappa * offset[j] * small.dot(precisions[k, j], offset, size) - diagonal
-    decay = prior.scale_rate[j] * population.scale[j, j]
-    factor, log_density = 1.0, -own / 2 - cross - decay
-    for _ in range(_STRETCH_TRIES):
-        # The width must not depend on the state, so it is drawn: 0.03 to 1 on the log scale.
-        trial = factor * math.exp(rng.standard_normal() * math.exp(-3.5 * rng.random()))
-        log_trial = (
-            (slope - curvature * (trial - 1) / 2) * (trial - 1)
-            - (own / (2 * trial) + cross) / trial
-            + (2 * prior.scale_shape - clusters) * math.log(trial)
-            - decay * trial**2
-        )
-        if -rng.standard_exponential() < log_trial - log_density:
-            factor, log_density = trial, log_trial
-    population.scale[j, j] *= factor**2
-    for k in range(clusters):
-        for i in range(size):
-            precisions[k, i, j] /= factor
-            precisions[k, j, i] /= factor
-    for n in range(len(x)):
-        x[n, j] += (factor - 1) * (x[n, j] - means[labels[n], j])
+) -> Conditionals:
+    """Metropolis steps that multiply one parameter's spread, in the scale and in every cluster."""
+    for _ in range(tries):
+        j, with_means = int(rng.random() * len(prior.mean)), rng.random() < 0.25
+        # The width must not depend on the state, so it is drawn: 0.2 to 1.2 on the log scale.
+        factor = math.exp(rng.standard_normal() * 1.2 * math.exp(-1.8 * rng.random()))
+        log_odds = -_rescaled_terms(prior, conditionals, population, j, with_means)
+        _rescale_axis(prior, population, j, factor, with_means)
+        trial = condition(gaussians, power, population)
+        log_odds += _rescaled_terms(prior, trial, population, j, with_means)
+        if -rng.standard_exponential() < log_odds:
+            conditionals = trial
+        else:
+            _rescale_axis(prior, population, j, 1 / factor, with_means)
+    return conditionals
+
+
+@helper
+def _whitened(conditionals: Conditionals, population: Population) -> np.ndarray:
+    white = np.empty(population.x.shape)
+    for n in range(len(white)):
+        whiten(conditionals, population.labels[n], n, population.x[n], white[n])
+    return white
+
+
+@helper
+def _place_subjects(conditionals: Conditionals, population: Population, white: np.ndarray) -> None:
+    for n in range(len(white)):
+        for i in range(white.shape[1]):
+            population.x[n, i] = white[n, i]
+        colour(conditionals, population.labels[n], n, population.x[n])
 
 
 @compiled
-def stretch(
-    prior: Hyperparameters,
-    gaussians: Gaussians,
-    power: float,
-    population: Population,
-    axes: int,
-    rng: np.random.Generator,
+def shift_means(
+    prior: Hyperparameters, gaussians: Gaussians, population: Population, step: float, rng: np.random.Generator
 ) -> None:
-    """Rescale the spread of `axes` parameters. A random order keeps the whole reversible."""
-    for j in small.shuffled(len(prior.mean), rng)[:axes]:
-        _stretch_axis(prior, gaussians, power, population, j, rng)
+    """Move every cluster's mean. Each x keeps its place within its conditional Gaussian."""
+    conditionals = condition(gaussians, 1.0, population)
+    white = _whitened(conditionals, population)
+    for k in range(len(population.weights)):
+        _move_mean(prior, conditionals, population, k, step, rng)
+    recentre(gaussians, 1.0, population, conditionals)
+    _place_subjects(conditionals, population, white)
+
+
+@compiled
+def rescale_spreads(
+    prior: Hyperparameters, gaussians: Gaussians, population: Population, tries: int, rng: np.random.Generator
+) -> None:
+    """Move the learned scale. Each x keeps its place within its conditional Gaussian."""
+    conditionals = condition(gaussians, 1.0, population)
+    white = _whitened(conditionals, population)
+    _place_subjects(_rescale(prior, gaussians, 1.0, conditionals, population, tries, rng), population, white)
 
 
 @compiled
@@ -156,21 +162,18 @@ def gaussian_sweeps(
 ) -> None:
     """Update everything, for Gaussian likelihoods raised to `power`. Labels and x are redrawn."""
     clusters, size = population.means.shape
-    log_weights = np.empty(clusters)
+    log_weights, white = np.empty(clusters), np.empty(population.x.shape)
     for _ in range(sweeps):
         conditionals = condition(gaussians, power, population)
-        for n in range(len(population.labels)):
+        for n in range(len(white)):
             label_log_weights(conditionals, population.weights, n, log_weights)
             population.labels[n] = small.draw_category(log_weights, rng.random())
+            for i in range(size):
+                white[n, i] = rng.standard_normal()
+        if prior.learn_scale:
+            conditionals = _rescale(prior, gaussians, power, conditionals, population, 2 + size // 8, rng)
         for k in range(clusters):
             _move_mean(prior, conditionals, population, k, 1.0, rng)
         recentre(gaussians, power, population, conditionals)
-        for n in range(len(population.labels)):
-            for i in range(size):
-                population.x[n, i] = rng.standard_normal()
-            colour(conditionals, population.labels[n], n, population.x[n])
-        if clusters > 1:
-            split_or_merge(prior, population, rng)
-        draw_clusters(prior, population, rng)
-        if prior.learn_scale:
-            stretch(prior, gaussians, power, population, size, rng)
+        _place_subjects(conditionals, population, white)
+        update_clusters(prior, population, rng)

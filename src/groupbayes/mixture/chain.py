@@ -1,17 +1,29 @@
-"""One Markov chain on the posterior: its start, its tuning and its draws."""
+"""One Markov chain on the posterior: its start, its tuning and its draws.
+
+A draw is the state after several sweeps. Tuning finds how many it takes for draws to be nearly
+independent; `effort` scales a limit on that work.
+"""
 
 import numpy as np
 
 from groupbayes.lanes import WIDTH
 from groupbayes.mixture.prior import Hierarchy
-from groupbayes.mixture.surrogate import average_expansion, find_modes, make_surrogate
-from groupbayes.mixture.sweep import Steps, Sweeper, scattered_population
+from groupbayes.mixture.steps import Steps
+from groupbayes.mixture.surrogate import average_expansion, find_modes, make_surrogate, solvable_start
+from groupbayes.mixture.sweep import Sweeper, scattered_population
 
 # The shares of the tuning after which the surrogate is refitted, and from how many draws.
-_REFITS = ((0.03, 2), (0.08, 4), (0.16, 6), (0.3, 10), (0.55, 20))
+_REFITS = ((0.03, 2), (0.08, 4), (0.16, 6), (0.3, 10), (0.5, 20))
 _ADAPTATION_ENDS = 0.7
-_TUNING_SWEEPS = 4
-_MOST_SWEEPS = 20
+_TUNING_SWEEPS = 3
+_DRAWS_AN_AUTOCORRELATION_TIME = 2.0
+_SECONDS_A_SUBJECT_AND_DRAW = 1.4e-3  # nominal
+_MOST_SWEEPS = 40
+
+
+def draw_budget(hierarchy: Hierarchy, effort: float) -> float:
+    """The nominal seconds that one draw may take."""
+    return effort * _SECONDS_A_SUBJECT_AND_DRAW * max(len(hierarchy.subjects.names), 40)
 
 
 def autocorrelation_times(series: np.ndarray) -> np.ndarray:
@@ -23,48 +35,67 @@ def autocorrelation_times(series: np.ndarray) -> np.ndarray:
     return 2 * np.sum(correlation * np.cumprod(correlation > 0.05, axis=0), axis=0) - 1
 
 
-def slowest_subjects(times: np.ndarray) -> np.ndarray:
-    """One block's worth, from autocorrelation times as (subject, parameter)."""
-    return np.sort(np.argsort(-times.max(axis=1), kind="stable")[:WIDTH])
+def fit_sweeper(hierarchy: Hierarchy, thetas: np.ndarray, draws: int) -> Sweeper:
+    """A sweeper whose surrogate fits some `draws` of the series `thetas`, the last among them."""
+    picks = np.unique(np.linspace(len(thetas) - 1, 0, draws).astype(int))
+    surrogate = make_surrogate(average_expansion(hierarchy.subjects, thetas[picks]), hierarchy.parameters)
+    slowest = np.argsort(-autocorrelation_times(thetas).max(axis=1), kind="stable")[:WIDTH]
+    return Sweeper(hierarchy, surrogate, np.sort(slowest))
+
+
+def warm_up(hierarchy: Hierarchy) -> None:
+    """Compile the kernels, and meet any unsolvable subject, before the chains' processes start."""
+    rng = np.random.default_rng(0)
+    theta = solvable_start(hierarchy, rng)
+    sweeper = fit_sweeper(hierarchy, theta[None], 1)
+    population = scattered_population(hierarchy, theta[:, hierarchy.parameters.clustered], rng)
+    sweeper.sweep(sweeper.state_at(population, theta), Steps.initial(len(theta)), 1.0, rng)
+    hierarchy.subjects.rough_gradient(theta)
 
 
 class Chain:
-    """`sweeps` is the number of sweeps a draw; None lets the tuning choose it."""
-
-    def __init__(self, hierarchy: Hierarchy, tune: int, sweeps: int | None, rng: np.random.Generator) -> None:
-        self._hierarchy, self._tune, self._rng = hierarchy, tune, rng
-        self._choose_sweeps = sweeps is None
-        self.sweeps = sweeps or _TUNING_SWEEPS
+    def __init__(self, hierarchy: Hierarchy, tune: int, effort: float, rng: np.random.Generator) -> None:
+        self._hierarchy, self._tune, self._effort, self._rng = hierarchy, tune, effort, rng
         self._refits = {int(share * tune): draws for share, draws in _REFITS}
-        self._history: list[np.ndarray] = []
+        self._thetas: list[np.ndarray] = []
+        self._populations: list[np.ndarray] = []
         self._drawn = 0
+        self._sweeps_wanted = _TUNING_SWEEPS * max(effort, 1.0)
+        self._credit = 0.0
         theta = find_modes(hierarchy, rng)
-        self._steps = Steps(np.full(len(theta), 0.5))
-        self.sweeper = self._make_sweeper(theta[None], None)
+        self.steps = Steps.initial(len(theta))
+        self.sweeper = fit_sweeper(hierarchy, theta[None], 1)
         population = scattered_population(hierarchy, theta[:, hierarchy.parameters.clustered], rng)
         self.state = self.sweeper.state_at(population, theta)
 
-    def _make_sweeper(self, draws: np.ndarray, slow: np.ndarray | None) -> Sweeper:
-        expansion = average_expansion(self._hierarchy.subjects, draws)
-        return Sweeper(self._hierarchy, make_surrogate(expansion, self._hierarchy.parameters), slow)
+    @property
+    def sweeps(self) -> float:
+        """The average number of sweeps a draw."""
+        affordable = draw_budget(self._hierarchy, self._effort) / self.sweeper.cost(self.steps)
+        return max(1.0, min(self._sweeps_wanted, affordable, _MOST_SWEEPS * self._effort))
 
     def draw(self) -> float:
-        """Advance by one draw; return the lowest acceptance rate among the subjects."""
+        """Advance by one draw; return the acceptance rate of the subjects' proposals."""
         self._drawn += 1
-        self._steps.rate = 0.1 if self._drawn <= _ADAPTATION_ENDS * self._tune else 0.0
-        accepted = [self.sweeper.sweep(self.state, self._steps, 1.0, self._rng) for _ in range(self.sweeps)]
+        self.steps.adapting = self._drawn <= _ADAPTATION_ENDS * self._tune
+        count, self._credit = divmod(self._credit + self.sweeps, 1)
+        accepted = [self.sweeper.sweep(self.state, self.steps, 1.0, self._rng) for _ in range(int(count))]
         if self._drawn <= self._tune:
             self._learn()
-        return float(np.mean(accepted))
+        return sum(accepted) / count
 
     def _learn(self) -> None:
-        self._history.append(self.sweeper.theta(self.state))
+        population = self.state.population
+        self._thetas.append(self.sweeper.theta(self.state))
+        # Each subject's own cluster mean does not depend on how the clusters are numbered.
+        self._populations.append(np.append(population.means[population.labels], np.log(np.diag(population.scale))))
         if self._drawn in self._refits:
-            history, self._history = np.array(self._history), []
-            picks = np.linspace(len(history) - 1, len(history) // 5, self._refits[self._drawn])
-            slow = slowest_subjects(autocorrelation_times(history))
-            self.sweeper = self._make_sweeper(history[np.unique(picks.astype(int))], slow)
-            self.state = self.sweeper.state_at(self.state.population, history[-1])
-        elif self._drawn == self._tune and self._choose_sweeps:
-            slowest = autocorrelation_times(np.array(self._history)).max() * self.sweeps
-            self.sweeps = int(np.clip(np.ceil(slowest / 2), 2, _MOST_SWEEPS))
+            thetas = np.array(self._thetas[len(self._thetas) // 5 :])
+            self.sweeper = fit_sweeper(self._hierarchy, thetas, self._refits[self._drawn])
+            self.state = self.sweeper.state_at(population, thetas[-1])
+            self.steps.forget_mismatch()
+            self._thetas, self._populations = [], []
+        elif self._drawn == self._tune:
+            series = np.column_stack([np.reshape(self._thetas, (len(self._thetas), -1)), self._populations])
+            slowest = autocorrelation_times(series).max() * self.sweeps
+            self._sweeps_wanted = max(self._effort, 1.0) * slowest / _DRAWS_AN_AUTOCORRELATION_TIME

@@ -147,7 +147,7 @@ def summed_covariance(conditionals: Conditionals, labels: np.ndarray, k: int) ->
         members = broadcast(0.0)
         for slot in range(min(WIDTH, len(labels) - block * WIDTH)):
             members = with_lane(members, slot, 1.0 if labels[block * WIDTH + slot] == k else 0.0)
-        if lanes.largest(members) > 0:
+        if lanes.any_less(0.0, members):
             _invert(as_lanes(conditionals.roots)[k, block], work[0], covariance)
             for i in range(size):
                 for j in range(i + 1):

@@ -10,8 +10,8 @@ from groupbayes.mixture.split_merge import split_or_merge
 from groupbayes.mixture.state import Hyperparameters, Population
 
 
-@helper
-def _draw_labels(population: Population, rng: np.random.Generator) -> None:
+@compiled
+def draw_labels(population: Population, rng: np.random.Generator) -> None:
     clusters, size = population.means.shape
     constants, log_weights, offset = np.empty(clusters), np.empty(clusters), np.empty(size)
     for k in range(clusters):
@@ -59,9 +59,11 @@ def _draw_cluster(prior: Hyperparameters, population: Population, k: int, rng: n
 
 
 @compiled
-def draw_clusters(prior: Hyperparameters, population: Population, rng: np.random.Generator) -> None:
-    """Draw the means, precisions, weights and learned scale, given labels and x."""
-    clusters, size = population.means.shape
+def update_clusters(prior: Hyperparameters, population: Population, rng: np.random.Generator) -> None:
+    """Try a split or merge, then draw the weights, means, precisions and learned scale."""
+    clusters = len(population.weights)
+    if clusters > 1:
+        split_or_merge(prior, population, rng)
     total = 0.0
     for k in range(clusters):
         count = _draw_cluster(prior, population, k, rng)
@@ -69,18 +71,8 @@ def draw_clusters(prior: Hyperparameters, population: Population, rng: np.random
         total += population.weights[k]
     for k in range(clusters):
         population.weights[k] /= total
-    if prior.learn_scale:
-        for j in range(size):
-            rate = prior.scale_rate[j]
-            for k in range(clusters):
-                rate += population.precisions[k, j, j] / 2
-            population.scale[j, j] = rng.standard_gamma(prior.scale_shape + clusters * prior.nu / 2) / rate
-
-
-@compiled
-def update_population(prior: Hyperparameters, population: Population, rng: np.random.Generator) -> None:
-    """Update everything but x."""
-    if len(population.weights) > 1:
-        _draw_labels(population, rng)
-        split_or_merge(prior, population, rng)
-    draw_clusters(prior, population, rng)
+    for j in range(len(prior.mean) if prior.learn_scale else 0):
+        rate = prior.scale_rate[j]
+        for k in range(clusters):
+            rate += population.precisions[k, j, j] / 2
+        population.scale[j, j] = rng.standard_gamma(prior.scale_shape + clusters * prior.nu / 2) / rate

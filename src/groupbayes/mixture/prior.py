@@ -37,8 +37,8 @@ class ClusterPrior:
     scale : number, array (d,) or (d, d), optional
         A fixed S. A number or vector is its diagonal.
     within_sd : number, array (d,) or mapping from parameter names, optional
-        The typical SD within a cluster, when S is learned. The default is half the study's
-        prior SD.
+        The typical SD within a cluster, when S is learned. The default is 0.3 of the study's
+        prior SD; with the default kappa, a subject's prior variance is then the study's.
     scale_shape : float
         The shape of that Gamma prior. At 0.5 the SD within a cluster is half-Normal.
     concentration : float
@@ -88,7 +88,7 @@ def _hyperparameters(prior: ClusterPrior, parameters: Parameters) -> Hyperparame
     nu = max(4 * size, 12) if prior.nu is None else prior.nu
     # PyMC's Wishart takes whole degrees of freedom only.
     nu = whole_number("nu", int(nu) if isinstance(nu, float) and nu.is_integer() else nu, size)
-    within_sd = _vector("within_sd", prior.within_sd, np.sqrt(parameters.variance) / 2, parameters)
+    within_sd = _vector("within_sd", prior.within_sd, 0.3 * np.sqrt(parameters.variance), parameters)
     if np.any(within_sd <= 0):
         raise InputError(f"within_sd must be positive; got {within_sd.tolist()}.")
     scale = np.diag(nu * within_sd**2)
@@ -129,6 +129,11 @@ class Hierarchy:
     @property
     def label(self) -> Clusters:
         return INDEPENDENT if self.is_independent else self.clusters
+
+    @property
+    def key(self) -> int:
+        """Sets this candidate's random streams apart from the others'."""
+        return 0 if self.is_independent else self.clusters
 
 
 def make_hierarchy(

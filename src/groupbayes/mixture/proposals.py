@@ -17,6 +17,7 @@ from groupbayes.mixture.surrogate import Surrogate
 # For r < 0, h = (1 - t + t exp(r / q))^q. The usual h = exp(t r) would drop all unsolvable
 # parameters at once as t leaves 0; this form fades them out, and the integrand stays smooth.
 _SOFTNESS = 8.0
+_ESCAPES = 0.25  # the share of short, heavy-tailed steps, which free a subject caught in a tail
 
 
 @compiled
@@ -29,6 +30,14 @@ def log_corrections(excess: np.ndarray, progress: float) -> np.ndarray:
         else:
             values[n] = _SOFTNESS * math.log1p(progress * math.expm1(r / _SOFTNESS))
     return values
+
+
+def correction_leverage(excess: np.ndarray, progress: float) -> np.ndarray:
+    """The derivative of each log h by r."""
+    if progress == 1:
+        return np.ones(len(excess))
+    kept = np.exp(np.minimum(excess, 0) / _SOFTNESS)
+    return progress * kept / (1 - progress + progress * kept)
 
 
 @compiled
@@ -46,7 +55,7 @@ def assemble(
     surrogate: Surrogate, active: np.ndarray, x: np.ndarray, e: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The full parameters of the `active` subjects, and their surrogate log-likelihoods."""
-    gaussians, others = surrogate
+    gaussians, others = surrogate.gaussians, surrogate.others
     size, extra = x.shape[1], e.shape[1]
     theta, values, offset = np.empty((len(x), size + extra)), np.empty(len(x)), np.empty(size)
     for row, n in enumerate(active):
@@ -85,7 +94,6 @@ def propose_subjects(
     """
     size, extra = population.x.shape[1], e.shape[1]
     total = size + extra
-    freedom = 10.0 + 2 * total
     labels, log_factors = np.empty(len(active), dtype=np.int64), np.empty(len(active))
     new_x, new_e = np.empty((len(active), size)), np.empty((len(active), extra))
     white, log_weights = np.empty(total), np.empty(len(population.weights))
@@ -95,7 +103,9 @@ def propose_subjects(
         for i in range(extra):
             white[size + i] = e[n, i]
         length = small.dot(white, white, total)
-        step = min(steps[n] * math.exp(2 * rng.random() - 1), 1.0)
+        step, freedom = min(steps[n] * math.exp(2 * rng.random() - 1), 1.0), 10.0 + 4 * total
+        if rng.random() < _ESCAPES:
+            step, freedom = step * math.exp(-2.5 * rng.random()), 1.0
         spread = step * math.sqrt((freedom + length) / (2 * rng.standard_gamma((freedom + total) / 2)))
         for i in range(total):
             white[i] = math.sqrt(1 - step**2) * white[i] + spread * rng.standard_normal()

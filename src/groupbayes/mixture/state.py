@@ -3,6 +3,7 @@
 N subjects fall into K clusters. Of their parameters, d are clustered; those are called x.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,15 @@ class Population(NamedTuple):
 
     def copy(self) -> "Population":
         return Population(*(array.copy() for array in self))
+
+
+@dataclass
+class State:
+    """A population, with what the true likelihoods add to it."""
+
+    population: Population
+    e: np.ndarray  # (N, h): the unclustered parameters, whitened by the surrogate
+    excess: np.ndarray  # (N,): true minus surrogate log-likelihood
 
 
 class Gaussians(NamedTuple):

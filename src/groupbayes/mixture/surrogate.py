@@ -34,16 +34,17 @@ class Others(NamedTuple):
 class Surrogate(NamedTuple):
     gaussians: Gaussians
     others: Others
+    expansion: Expansion
 
     def split(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The x and e that give `theta`."""
         others = self.others
         x = np.ascontiguousarray(theta[:, others.clustered])
-        expected = others.mean + _times(others.follow, x - self.gaussians.anchor)
+        expected = others.mean + times(others.follow, x - self.gaussians.anchor)
         return x, _solve(others.root, theta[:, others.positions] - expected)
 
 
-def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
 
 
@@ -60,19 +61,20 @@ def make_surrogate(expansion: Expansion, parameters: Parameters) -> Surrogate:
     inverse_root = np.linalg.cholesky(precision[:, outside][:, :, outside] + np.diag(1 / variance))
     root = np.linalg.inv(inverse_root).mT
     offset = mean - anchor[:, outside]
-    pull = _times(root.mT, gradient[:, outside] + offset / variance)
+    pull = times(root.mT, gradient[:, outside] + offset / variance)
     link = root.mT @ cross
     log_shrinkage = np.log(np.diagonal(inverse_root, axis1=1, axis2=2) * np.sqrt(variance)).sum(axis=1)
     marginal = [
         anchor[:, inside],
         value - log_shrinkage + np.sum(pull**2 - offset**2 / variance, axis=1) / 2,
-        gradient[:, inside] - _times(link.mT, pull),
+        gradient[:, inside] - times(link.mT, pull),
         precision[:, inside][:, :, inside] - link.mT @ link,
     ]
-    others = [anchor[:, outside] + _times(root, pull), -root @ link, root, log_shrinkage]
+    others = [anchor[:, outside] + times(root, pull), -root @ link, root, log_shrinkage]
     return Surrogate(
         Gaussians(*map(_fresh, marginal), *map(to_blocks, marginal)),
         Others(inside, outside, mean, variance, *map(_fresh, others)),
+        Expansion(*map(_fresh, expansion)),
     )
 
 
@@ -92,7 +94,7 @@ def average_expansion(subjects: Subjects, draws: np.ndarray) -> Expansion:
     return Expansion(anchor, np.mean(np.array(values) + spread / 2, axis=0), gradient, precision)
 
 
-def _solvable_start(hierarchy: Hierarchy, rng: np.random.Generator) -> np.ndarray:
+def solvable_start(hierarchy: Hierarchy, rng: np.random.Generator) -> np.ndarray:
     """Scatter the subjects about the prior mean, as widely as their models can be solved."""
     subjects, parameters = hierarchy.subjects, hierarchy.parameters
     shape = len(subjects.names), len(parameters.names)
@@ -135,6 +137,6 @@ def _climb(hierarchy: Hierarchy, theta: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def find_modes(hierarchy: Hierarchy, rng: np.random.Generator) -> np.ndarray:
     """For each subject, the best of a few climbs from random starts."""
-    climbs = [_climb(hierarchy, _solvable_start(hierarchy, rng)) for _ in range(_SEARCHES)]
+    climbs = [_climb(hierarchy, solvable_start(hierarchy, rng)) for _ in range(_SEARCHES)]
     thetas, heights = map(np.array, zip(*climbs, strict=True))
     return thetas[heights.argmax(axis=0), np.arange(thetas.shape[1])]

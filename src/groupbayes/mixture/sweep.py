@@ -6,44 +6,25 @@ With `progress` below 1 the likelihood lies between the surrogate's and the true
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from groupbayes.lanes import WIDTH
-from groupbayes.mixture.carried import gaussian_sweeps, shift_means, stretch
+from groupbayes.mixture.carried import gaussian_sweeps, rescale_spreads, shift_means
 from groupbayes.mixture.conditionals import condition
-from groupbayes.mixture.conjugate import draw_clusters, update_population
+from groupbayes.mixture.conjugate import draw_labels, update_clusters
+from groupbayes.mixture.hamiltonian import glide
 from groupbayes.mixture.prior import Hierarchy
 from groupbayes.mixture.proposals import assemble, log_corrections, propose_subjects
-from groupbayes.mixture.state import Conditionals, Population
+from groupbayes.mixture.state import Conditionals, Population, State
+from groupbayes.mixture.steps import Steps
 from groupbayes.mixture.surrogate import Surrogate
 from groupbayes.subjects.protocol import Subjects
 
-_TARGET_ACCEPTANCE = 0.3
-_SUBJECT_MOVES = 2
-_SLOW_SUBJECT_MOVES = 6
-
-
-@dataclass
-class State:
-    population: Population
-    e: np.ndarray  # (N, h): the unclustered parameters, whitened by the surrogate
-    excess: np.ndarray  # (N,): true minus surrogate log-likelihood
-
-
-@dataclass
-class Steps:
-    """Step sizes. They adapt while `rate` is positive."""
-
-    subjects: np.ndarray
-    means: float = 0.7
-    axes: float = 0.7  # the share of the axes that one stretch rescales
-    rate: float = 0.0
-
-    def adapted[T: (float, np.ndarray)](self, step: T, accepted: T) -> T:
-        """Steps above 1 act as 1; room above it lets every jittered step be a full one."""
-        return np.minimum(step * np.exp(self.rate * (accepted - _TARGET_ACCEPTANCE)), math.e)
+_SLOW_SUBJECT_MOVES = 2
+_SWEEPS_A_GLIDE = 3
+_GRADIENT_COST = 1.5  # likelihoods
+_CALL_COST = 1e-4  # nominal seconds of Python around one likelihood
 
 
 def scattered_population(hierarchy: Hierarchy, x: np.ndarray, rng: np.random.Generator) -> Population:
@@ -58,8 +39,14 @@ def scattered_population(hierarchy: Hierarchy, x: np.ndarray, rng: np.random.Gen
         np.array(x, order="C"),
     )
     for _ in range(20):
-        draw_clusters(hierarchy.prior, population, rng)
+        update_clusters(hierarchy.prior, population, rng)
     return population
+
+
+def gaussian_sweep_cost(hierarchy: Hierarchy) -> float:
+    """Nominal seconds."""
+    size, count = len(hierarchy.prior.mean), len(hierarchy.subjects.names)
+    return 1e-6 * (20 + count * (1 + hierarchy.clusters) * (0.3 + 0.006 * size**2 + 1e-4 * size**3))
 
 
 class Sweeper:
@@ -68,45 +55,67 @@ class Sweeper:
     def __init__(self, hierarchy: Hierarchy, surrogate: Surrogate, slow: np.ndarray | None = None) -> None:
         self.hierarchy = hierarchy
         self.surrogate = surrogate
-        self.everyone = np.arange(len(hierarchy.subjects.names))
-        self._batches = [(self.everyone, hierarchy.subjects)] * _SUBJECT_MOVES
-        if slow is not None and len(self.everyone) > WIDTH:
+        self._everyone = np.arange(len(hierarchy.subjects.names))
+        self._batches = [(self._everyone, hierarchy.subjects)]
+        if slow is not None and len(self._everyone) > WIDTH:
             self._batches += [(slow, hierarchy.subjects.take(slow))] * _SLOW_SUBJECT_MOVES
 
     def theta(self, state: State) -> np.ndarray:
-        return assemble(self.surrogate, self.everyone, state.population.x, state.e)[0]
+        return assemble(self.surrogate, self._everyone, state.population.x, state.e)[0]
 
     def state_at(self, population: Population, theta: np.ndarray) -> State:
         population.x[:], e = self.surrogate.split(theta)
         return State(population, e, self.excess(population.x, e))
 
     def excess(self, x: np.ndarray, e: np.ndarray) -> np.ndarray:
-        return self._excess(self.everyone, self.hierarchy.subjects, x, e)
+        return self._excess(self._everyone, self.hierarchy.subjects, x, e)
 
     def _excess(self, active: np.ndarray, subjects: Subjects, x: np.ndarray, e: np.ndarray) -> np.ndarray:
         theta, approximate = assemble(self.surrogate, active, x, e)
         return subjects.log_likelihood(theta) - approximate
 
-    def sweep(self, state: State, steps: Steps, progress: float, rng: np.random.Generator) -> np.ndarray:
-        """Update `state`; return the share of each subject's proposals that were accepted."""
-        prior, gaussians = self.hierarchy.prior, self.surrogate.gaussians
-        if self.hierarchy.subjects.is_gaussian:
+    def _leaps(self, steps: Steps) -> int:
+        # Long glides are for the means, which must cross the whole population's ridge.
+        return min(steps.leaps, 10) if self.hierarchy.is_independent else steps.leaps
+
+    def cost(self, steps: Steps) -> float:
+        """Nominal seconds for an average sweep."""
+        hierarchy = self.hierarchy
+        if hierarchy.subjects.is_gaussian:
+            return gaussian_sweep_cost(hierarchy) + _CALL_COST / 2
+        solves = [_CALL_COST + len(active) * hierarchy.subjects.cost for active, _ in self._batches]
+        leaps = self._leaps(steps)
+        extra = _GRADIENT_COST * (leaps + 2) / _SWEEPS_A_GLIDE if leaps else 0
+        if not hierarchy.is_independent:
+            extra += hierarchy.prior.learn_scale + (leaps == 0)
+        return sum(solves) + extra * solves[0] + gaussian_sweep_cost(hierarchy)
+
+    def sweep(self, state: State, steps: Steps, progress: float, rng: np.random.Generator) -> float:
+        """Update `state`; return the share of the subjects' proposals that were accepted."""
+        hierarchy, prior, gaussians = self.hierarchy, self.hierarchy.prior, self.surrogate.gaussians
+        if hierarchy.subjects.is_gaussian:
             gaussian_sweeps(prior, gaussians, 1.0, state.population, 1, rng)
             state.e = rng.normal(size=state.e.shape)
-            return np.ones(len(self.everyone))
+            return 1.0
+        steps.sweeps += 1
         conditionals = condition(gaussians, 1.0, state.population)
-        # An unsolvable subject has weight -inf at progress 1; the difference of two is a refusal.
-        with np.errstate(invalid="ignore"):
+        # Unsolvable proposals and runaway glides give NaN odds, and NaN is a refusal.
+        with np.errstate(invalid="ignore", over="ignore"):
             accepted = [
                 self._move_subjects(state, conditionals, *batch, steps, progress, rng)
                 for batch in self._batches
             ]
-            if not self.hierarchy.is_independent:
-                self._shift_means(state, conditionals, steps, progress, rng)
+            if steps.leaps and steps.sweeps % _SWEEPS_A_GLIDE == 0:
+                self._glide(state, steps, progress, rng)
+            if not hierarchy.is_independent:
+                if not steps.leaps:
+                    self._shift_means(state, steps, progress, rng)
                 if prior.learn_scale:
-                    self._stretch(state, steps, progress, rng)
-                update_population(prior, state.population, rng)
-        return np.mean(accepted[:_SUBJECT_MOVES], axis=0)
+                    self._rescale(state, steps, progress, rng)
+                draw_labels(state.population, rng)
+                update_clusters(prior, state.population, rng)
+        steps.observe_mismatch(log_corrections(state.excess, progress).sum())
+        return accepted[0]
 
     def _move_subjects(
         self,
@@ -117,30 +126,33 @@ class Sweeper:
         steps: Steps,
         progress: float,
         rng: np.random.Generator,
-    ) -> np.ndarray:
+    ) -> float:
         population = state.population
         labels, x, e, log_odds = propose_subjects(conditionals, population, state.e, active, steps.subjects, rng)
         excess = self._excess(active, subjects, x, e)
         log_odds += log_corrections(excess, progress) - log_corrections(state.excess[active], progress)
         accepted = -rng.standard_exponential(len(active)) < log_odds
-        if steps.rate:
+        if steps.adapting:
             stayed = labels == population.labels[active]  # a refused label says nothing of the step
             steps.subjects[active[stayed]] = steps.adapted(steps.subjects[active], accepted)[stayed]
         moved = active[accepted]
         population.labels[moved], population.x[moved] = labels[accepted], x[accepted]
         state.e[moved], state.excess[moved] = e[accepted], excess[accepted]
-        return accepted
+        return len(moved) / len(active)
+
+    def _glide(self, state: State, steps: Steps, progress: float, rng: np.random.Generator) -> None:
+        sizes = steps.glides * rng.uniform(0.5, 1.2)
+        acceptance = glide(self.hierarchy, self.surrogate, state, progress, sizes, self._leaps(steps), rng)
+        steps.adapt_glides(acceptance if self.hierarchy.is_independent else acceptance.mean())
 
     def _gains(self, state: State, trial: Population, progress: float) -> tuple[np.ndarray, np.ndarray]:
         excess = self.excess(trial.x, state.e)
         return excess, log_corrections(excess, progress) - log_corrections(state.excess, progress)
 
-    def _shift_means(
-        self, state: State, conditionals: Conditionals, steps: Steps, progress: float, rng: np.random.Generator
-    ) -> None:
+    def _shift_means(self, state: State, steps: Steps, progress: float, rng: np.random.Generator) -> None:
         population, trial = state.population, state.population.copy()
-        step = min(steps.means, 1.0)
-        shift_means(self.hierarchy.prior, self.surrogate.gaussians, conditionals, trial, step, rng)
+        step = min(steps.means * math.exp(-2.0 * rng.random()), 1.0)
+        shift_means(self.hierarchy.prior, self.surrogate.gaussians, trial, step, rng)
         excess, gains = self._gains(state, trial, progress)
         # Given the labels, each cluster accepts by itself.
         log_odds = np.bincount(population.labels, gains, self.hierarchy.clusters)
@@ -148,16 +160,14 @@ class Sweeper:
         moved = accepted[population.labels]
         population.means[accepted], population.x[moved] = trial.means[accepted], trial.x[moved]
         state.excess[moved] = excess[moved]
-        if steps.rate:
-            steps.means = steps.adapted(steps.means, float(moved.mean()))
+        steps.means = steps.adapted(steps.means, float(moved.mean()))
 
-    def _stretch(self, state: State, steps: Steps, progress: float, rng: np.random.Generator) -> None:
+    def _rescale(self, state: State, steps: Steps, progress: float, rng: np.random.Generator) -> None:
         trial = state.population.copy()
-        axes = math.ceil(steps.axes * trial.x.shape[1])
-        stretch(self.hierarchy.prior, self.surrogate.gaussians, 1.0, trial, axes, rng)
+        tries = math.ceil(steps.rescales * trial.x.shape[1])
+        rescale_spreads(self.hierarchy.prior, self.surrogate.gaussians, trial, tries, rng)
         excess, gains = self._gains(state, trial, progress)
         accepted = -rng.standard_exponential() < gains.sum()
         if accepted:
             state.population, state.excess = trial, excess
-        if steps.rate:
-            steps.axes = steps.adapted(steps.axes, float(accepted))
+        steps.rescales = steps.adapted(steps.rescales, float(accepted))

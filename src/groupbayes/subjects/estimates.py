@@ -32,6 +32,7 @@ class GaussianSubjects:
     """The likelihood N(mean | theta, covariance) for each subject. Implements `Subjects`."""
 
     is_gaussian = True
+    cost = 1e-5
 
     def __init__(
         self, names: Sequence[str], parameters: Parameters, means: np.ndarray, roots: np.ndarray
@@ -51,6 +52,10 @@ class GaussianSubjects:
     def log_likelihood(self, theta: np.ndarray) -> np.ndarray:
         white = self._whiteners @ (self.means - theta)[..., None]
         return self._peak - np.sum(white**2, axis=(1, 2)) / 2
+
+    def rough_gradient(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        white = self._whiteners @ (self.means - theta)[..., None]
+        return self.log_likelihood(theta), (self._whiteners.mT @ white)[..., 0]
 
     def expand(self, theta: np.ndarray) -> Expansion:
         precision = self._whiteners.mT @ self._whiteners

@@ -62,9 +62,15 @@ class Subjects(Protocol):
     names: tuple[str, ...]
     parameters: Parameters
     is_gaussian: bool  # whether `expand` is exact everywhere
+    # Nominal seconds for one subject's likelihood. Budgets use this, not the clock, so that a
+    # seed gives the same draws however busy the machine is.
+    cost: float
 
     def log_likelihood(self, theta: np.ndarray) -> np.ndarray:
         """One value a subject, with every constant; -inf where the model cannot be solved."""
+
+    def rough_gradient(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihood and its gradient. They only steer proposals, so they may be rough."""
 
     def expand(self, theta: np.ndarray) -> Expansion:
         """A Gaussian approximation. It only shapes proposals, so it need not be exact."""

@@ -9,13 +9,13 @@ from groupbayes.lanes import (
     WIDTH,
     LaneArray,
     Lanes,
+    any_less,
     as_lanes,
     broadcast,
     compiled,
     empty_lanes,
     inlined,
     lane,
-    largest,
     maximum,
     where_less,
     with_lane,
@@ -23,14 +23,7 @@ from groupbayes.lanes import (
 from groupbayes.subjects.dcm import equations as eq
 from groupbayes.subjects.dcm import integrate
 from groupbayes.subjects.dcm.equations import F, Q, S, System, W, X
-from groupbayes.subjects.dcm.integrate import STAGE_OFFSETS, STAGE_WEIGHTS, Plan
-
-
-@inlined
-def _copy(source: LaneArray, target: LaneArray) -> None:
-    for r in range(len(source)):
-        for i in range(5):
-            target[r, i] = source[r, i]
+from groupbayes.subjects.dcm.integrate import STAGE_OFFSETS, STAGE_WEIGHTS, Plan, Solution, copy_state
 
 
 @inlined
@@ -91,7 +84,7 @@ def _pull_step(
 ) -> None:
     """Carry `work[0]` from the end of a step to its start; `stages` are that step's."""
     d_state, d_end, d_slopes, d_stage = work[0], work[1], work[2], work[3]
-    _copy(d_state, d_end)
+    copy_state(d_state, d_end)
     _clear(d_stage)
     for stage in range(3, -1, -1):
         ahead, weight = step * STAGE_OFFSETS[stage], step * STAGE_WEIGHTS[stage]
@@ -185,11 +178,12 @@ def _pull_block(
             eq.set_input(system, inputs[rows[t]], gain)
             eq.set_coupling(system, path[t])
         count = parts[t]
-        most, length = int(largest(count)), steps[t] / count
-        _copy(path[t], work[1])
-        for part in range(most):
-            step = where_less(part, count, length, 0.0)
-            integrate.runge_kutta(system, work[1], step, stages[part], work[1])
+        most, length = 0, steps[t] / count
+        while any_less(most, count):
+            step = where_less(most, count, length, 0.0)
+            copy_state(work[1] if most else path[t], stages[most, 0])
+            integrate.runge_kutta(system, stages[most, 0], step, stages[most], work[1])
+            most += 1
         for part in range(most - 1, -1, -1):
             _pull_step(system, d_system, stages[part], where_less(part, count, length, 0.0), work)
         if t == 0 or rows[t] != rows[t - 1]:
@@ -201,26 +195,24 @@ def _pull_block(
 
 
 @compiled
-def pull_bold(theta: np.ndarray, d_bold: np.ndarray, plan: Plan) -> np.ndarray:
-    """The gradient of sum(d_bold * predict_bold(theta)). Zero for an unphysical subject."""
-    system, forward_stages, path, parts = integrate.workspace(plan)
+def pull_bold(theta: np.ndarray, plan: Plan, solution: Solution, d_bold: np.ndarray) -> np.ndarray:
+    """The gradient of sum(d_bold * BOLD), given the solution. Zero for an unphysical subject."""
     regions = len(plan.regions)
-    d_system = eq.empty_system(plan.terms, regions, system.log_diagonal, system.self_offset)
-    d_path = empty_lanes((len(path), regions, 2))
-    stages = empty_lanes((int(integrate.MAX_PARTS * plan.settings[2]), 5, regions, 5))
-    work = empty_lanes((4, regions, 5))
+    system, d_system = integrate.new_system(plan), integrate.new_system(plan)
+    paths, parts = integrate.histories(plan, solution)
+    d_path = empty_lanes((paths.shape[1], regions, 2))
+    stages, work = empty_lanes((integrate.MAX_PARTS, 4, regions, 5)), empty_lanes((4, regions, 5))
     gradient = np.zeros(theta.shape)
     for block in range(len(plan.steps)):
         integrate.load_parameters(system, theta, block)
-        alive = integrate.integrate_block(system, plan, block, forward_stages, path, parts)
         for p in range(theta.shape[1]):
             d_system.theta[p] = 0.0
         _clear(d_system.hemodynamics)
         _clear_input(d_system)
-        _pull_readings(system, d_system, plan, block, path, d_bold, d_path)
-        _pull_block(system, d_system, plan, block, path, parts, d_path, stages, work)
+        _pull_readings(system, d_system, plan, block, paths[block], d_bold, d_path)
+        _pull_block(system, d_system, plan, block, paths[block], parts[block], d_path, stages, work)
         for slot in range(min(WIDTH, len(theta) - block * WIDTH)):
-            if lane(alive, slot) > 0:
+            if not np.isnan(solution.bold[block, 0, 0, slot]):
                 for p in range(theta.shape[1]):
                     gradient[block * WIDTH + slot, p] = lane(d_system.theta[p], slot)
     return gradient

@@ -20,6 +20,7 @@ from groupbayes.lanes import (
     exp,
     inlined,
     maximum,
+    sqrt,
 )
 
 X, S, F, W, Q = range(5)
@@ -37,8 +38,6 @@ TAU = 2.0
 LOG_UNEXTRACTED = math.log(1 - E0)
 # Below this flow (1 - E0)^(1/f) is zero to 20 digits; holding it there keeps trial stages finite.
 LOW_FLOW = 0.01
-
-type Balloon = tuple[Lanes, Lanes, Lanes, Lanes]  # s, f, w, q
 
 
 class System(NamedTuple):
@@ -144,19 +143,16 @@ def unextracted(flow: Lanes) -> Lanes:
 
 
 @inlined
-def neuronal_slope(system: System, state: LaneArray, r: int) -> Lanes:
-    slope = system.drive[r]
+def region_slopes(system: System, state: LaneArray, r: int) -> tuple[Lanes, ...]:
+    """The time derivatives of one region's five states."""
+    dx = system.drive[r]
     for j in range(len(system.drive)):
-        slope += system.coupling[r, j] * state[j, X]
-    return slope
-
-
-@inlined
-def balloon_slopes(x: Lanes, balloon: Balloon, kappa: Lanes, rate: Lanes) -> Balloon:
-    """The time derivatives of one region's (s, f, w, q); `rate` is 1 / tau."""
-    s, f, w, q = balloon
+        dx += system.coupling[r, j] * state[j, X]
+    x, s, f, w, q = state[r, X], state[r, S], state[r, F], state[r, W], state[r, Q]
+    kappa, rate = system.hemodynamics[0, r], system.hemodynamics[1, r]
     w7, outflow = powers(w)
     return (
+        dx,
         x - kappa * s - GAMMA * (f - 1.0),
         s,
         (f / w7 - outflow * w) * (0.125 * rate),
@@ -174,17 +170,18 @@ _VOLUME_LIMIT = 1.5
 @inlined
 def neuronal_pace(system: System) -> Lanes:
     """The steps a second that the neuronal equation needs."""
-    regions = len(system.drive)
-    pace = broadcast(0.0)
+    regions, coupling = len(system.drive), system.coupling
+    # Only loops oscillate. The summed gain of two-step paths bounds their frequency, squared.
+    decay = loops = broadcast(0.0)
     for i in range(regions):
-        across = broadcast(0.0)
+        gain = broadcast(0.0)
         for j in range(regions):
-            if j != i:
-                across += absolute(system.coupling[i, j]) + absolute(system.coupling[j, i])
-        across *= 0.5
-        decay = (absolute(system.coupling[i, i]) + across) * (1 / _DECAY_LIMIT)
-        pace = maximum(pace, maximum(decay, across * (1 / _OSCILLATION_LIMIT)))
-    return pace
+            for k in range(regions):
+                if j != i and k != j:
+                    gain += absolute(coupling[i, j] * coupling[j, k])
+        decay, loops = maximum(decay, absolute(coupling[i, i])), maximum(loops, gain)
+    frequency = sqrt(loops)
+    return maximum((decay + 0.5 * frequency) * (1 / _DECAY_LIMIT), frequency * (1 / _OSCILLATION_LIMIT))
 
 
 @inlined

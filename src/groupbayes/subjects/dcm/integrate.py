@@ -5,6 +5,7 @@ every reading. A step is cut into equal parts where that subject's dynamics are 
 whose flow leaves the physical range is parked at rest and gets NaN for its whole series.
 """
 
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,9 @@ from groupbayes.lanes import (
     WIDTH,
     LaneArray,
     Lanes,
+    aligned_lanes,
     allocator,
+    any_less,
     as_lanes,
     broadcast,
     ceil,
@@ -21,13 +24,12 @@ from groupbayes.lanes import (
     empty_lanes,
     inlined,
     lane,
-    largest,
     maximum,
     where_less,
     with_lane,
 )
 from groupbayes.subjects.dcm import equations as eq
-from groupbayes.subjects.dcm.equations import Balloon, F, Q, S, System, W, X
+from groupbayes.subjects.dcm.equations import F, Q, System, W
 
 MAX_FLOW = 32.0  # times the resting flow
 MAX_PARTS = 64
@@ -39,7 +41,7 @@ class Plan(NamedTuple):
     """All that the integrator needs beside the parameters. The last axes are lanes."""
 
     terms: np.ndarray  # (parameter, 4)
-    settings: np.ndarray  # log diagonal (0 or 1), self offset, parts a step at the least
+    settings: np.ndarray  # log diagonal (0 or 1), self offset, a factor on the pace
     steps: np.ndarray  # (block, step, lane): seconds; zero past a subject's end
     input_rows: np.ndarray  # (block, step): the row of `inputs` in force
     inputs: np.ndarray  # (block, row, input, lane)
@@ -49,47 +51,46 @@ class Plan(NamedTuple):
     regions: tuple[int, ...]
 
 
-@inlined
-def _moved(balloon: Balloon, time: Lanes, slopes: Balloon) -> Balloon:
-    return (
-        balloon[0] + time * slopes[0],
-        balloon[1] + time * slopes[1],
-        balloon[2] + time * slopes[2],
-        balloon[3] + time * slopes[3],
-    )
+class Solution(NamedTuple):
+    bold: np.ndarray  # (block, scan, region, lane); zero past a subject's last scan
+    paths: np.ndarray  # flat buffers, which `histories` gives their shape
+    parts: np.ndarray
 
 
 @inlined
-def _store(state: LaneArray, r: int, balloon: Balloon) -> None:
-    state[r, S], state[r, F], state[r, W], state[r, Q] = balloon
+def _stage(
+    system: System, start: LaneArray, step: Lanes, stages: LaneArray, end: LaneArray, stage: int
+) -> None:
+    state = stages[stage] if stage else start
+    if system.end_d > system.first_d:
+        eq.set_coupling(system, state)
+    ahead, weight = step * STAGE_OFFSETS[stage], step * STAGE_WEIGHTS[stage]
+    for r in range(len(system.drive)):
+        slopes = eq.region_slopes(system, state, r)
+        for i in range(5):
+            first = start[r, i]
+            total = (end[r, i] if stage else first) + weight * slopes[i]
+            if stage < 3:
+                stages[stage + 1, r, i] = first + ahead * slopes[i]
+            end[r, i] = total
 
 
 @inlined
 def runge_kutta(
     system: System, start: LaneArray, step: Lanes, stages: LaneArray, end: LaneArray
 ) -> None:
-    """Advance from `start` to `end`, which may be one array. `stages` gets the trial states."""
-    regions = len(start)
-    for r in range(regions):
-        stages[0, r, X] = end[r, X] = start[r, X]
-    for stage in range(4):
-        if system.end_d > system.first_d:
-            eq.set_coupling(system, stages[stage])
-        ahead, weight = step * STAGE_OFFSETS[stage], step * STAGE_WEIGHTS[stage]
-        for r in range(regions):
-            slope = eq.neuronal_slope(system, stages[stage], r)
-            stages[stage + 1, r, X] = stages[0, r, X] + ahead * slope
-            end[r, X] += weight * slope
-    # Nothing feeds back from a Balloon, so each runs its four stages in registers.
-    for r in range(regions):
-        kappa, rate = system.hemodynamics[0, r], system.hemodynamics[1, r]
-        first = trial = total = (start[r, S], start[r, F], start[r, W], start[r, Q])
-        for stage in range(4):
-            _store(stages[stage], r, trial)
-            slopes = eq.balloon_slopes(stages[stage, r, X], trial, kappa, rate)
-            trial = _moved(first, step * STAGE_OFFSETS[stage], slopes)
-            total = _moved(total, step * STAGE_WEIGHTS[stage], slopes)
-        _store(end, r, total)
+    """Advance from `start` to another array, `end`. The trial states go to `stages[1:]`."""
+    _stage(system, start, step, stages, end, 0)
+    _stage(system, start, step, stages, end, 1)
+    _stage(system, start, step, stages, end, 2)
+    _stage(system, start, step, stages, end, 3)
+
+
+@inlined
+def copy_state(source: LaneArray, target: LaneArray) -> None:
+    for r in range(len(source)):
+        for i in range(5):
+            target[r, i] = source[r, i]
 
 
 @inlined
@@ -111,8 +112,6 @@ def integrate_block(
     """
     steps, inputs = as_lanes(plan.steps)[block], as_lanes(plan.inputs)[block]
     gain = as_lanes(plan.constants)[block, 0]
-    refinement = plan.settings[2]
-    eq.set_hemodynamics(system)
     for r in range(len(system.drive)):
         for i in range(5):
             path[0, r, i] = 0.0 if i < F else 1.0
@@ -128,18 +127,22 @@ def integrate_block(
         if changed or system.end_d > system.first_d:
             eq.set_coupling(system, state)
             pace = eq.neuronal_pace(system)
-        count = maximum(ceil(steps[t] * maximum(pace, eq.hemodynamic_pace(system, state))), 1.0)
+        needed = maximum(pace, eq.hemodynamic_pace(system, state)) * plan.settings[2]
+        count = maximum(ceil(steps[t] * needed), 1.0)
         alive = where_less(count, MAX_PARTS + 0.5, alive, 0.0)
-        count = where_less(0.5, alive, count * refinement, 1.0)
+        count = where_less(0.5, alive, count, 1.0)
         parts[t] = count
-        most = int(largest(count))
-        # Dividing only when needed keeps the usual step from waiting for `count`.
-        length = steps[t] / count if most > 1 else steps[t]
-        for part in range(most):
-            runge_kutta(system, state, length, stages, end)
-            state, length = end, where_less(part + 1, count, length, 0.0)
+        if any_less(1.0, count):
+            part = 0
+            while any_less(part, count):
+                length = where_less(part, count, steps[t] / count, 0.0)
+                copy_state(end if part else state, stages[0])
+                runge_kutta(system, stages[0], length, stages, end)
+                part += 1
+        else:  # on its own branch, the usual step need not wait for `count`
+            runge_kutta(system, state, steps[t], stages, end)
         alive *= _physical(end)
-        if largest(1.0 - alive) > 0:
+        if any_less(alive, 0.5):
             for r in range(len(end)):
                 for i in range(5):
                     end[r, i] = where_less(0.5, alive, end[r, i], path[0, r, i])
@@ -152,6 +155,7 @@ def load_parameters(system: System, theta: np.ndarray, block: int) -> None:
         for slot in range(WIDTH):
             subject = min(block * WIDTH + slot, len(theta) - 1)
             system.theta[p] = with_lane(system.theta[p], slot, theta[subject, p])
+    eq.set_hemodynamics(system)
 
 
 @inlined
@@ -165,18 +169,22 @@ def read_state(path: LaneArray, steps: np.ndarray, r: int) -> tuple[Lanes, Lanes
 
 
 @allocator
-def workspace(plan: Plan) -> tuple[System, LaneArray, LaneArray, LaneArray]:
-    regions, steps = len(plan.regions), plan.steps.shape[1]
+def new_system(plan: Plan) -> System:
+    return eq.empty_system(plan.terms, len(plan.regions), plan.settings[0] > 0, plan.settings[1])
+
+
+@allocator
+def histories(plan: Plan, solution: Solution) -> tuple[LaneArray, LaneArray]:
+    """The solution's paths, (block, step, region, 5), and parts, (block, step)."""
+    blocks, steps = plan.steps.shape[:2]
     return (
-        eq.empty_system(plan.terms, regions, plan.settings[0] > 0, plan.settings[1]),
-        empty_lanes((5, regions, 5)),
-        empty_lanes((steps + 1, regions, 5)),
-        empty_lanes((steps,)),
+        aligned_lanes(solution.paths, (blocks, steps + 1, len(plan.regions), 5)),
+        aligned_lanes(solution.parts, (blocks, steps)),
     )
 
 
 @inlined
-def _read_bold(
+def read_bold(
     system: System, plan: Plan, block: int, path: LaneArray, alive: Lanes, bold: LaneArray
 ) -> None:
     te = as_lanes(plan.constants)[block, 1]
@@ -190,24 +198,48 @@ def _read_bold(
 
 
 @compiled
-def bold_in_blocks(theta: np.ndarray, plan: Plan) -> np.ndarray:
-    """BOLD as (block, scan, region, lane), for `theta` as (subject, parameter)."""
-    system, stages, path, parts = workspace(plan)
-    bold = np.empty(plan.readings.shape)
-    for block in range(len(bold)):
-        load_parameters(system, theta, block)
-        alive = integrate_block(system, plan, block, stages, path, parts)
-        _read_bold(system, plan, block, path, alive, as_lanes(bold)[block])
-    return bold
+def history_size(plan: Plan, for_gradient: bool) -> int:
+    """The floats that `solve_in` needs. Unless `for_gradient`, the blocks share one history."""
+    steps = (len(plan.steps) if for_gradient else 1) * (plan.steps.shape[1] + 2)
+    return steps * (5 * len(plan.regions) + 1) * WIDTH
 
 
 @compiled
-def predict_bold(theta: np.ndarray, plan: Plan) -> np.ndarray:
-    """BOLD as (subject, scan, region). It is zero past a subject's last scan."""
-    blocks = bold_in_blocks(theta, plan)
-    bold = np.empty((len(theta), blocks.shape[1], blocks.shape[2]))
-    for n in range(len(theta)):
+def solve_in(history: np.ndarray, theta: np.ndarray, plan: Plan, for_gradient: bool) -> Solution:
+    """Solve for `theta`, which is (subject, parameter)."""
+    system, stages = new_system(plan), empty_lanes((4, len(plan.regions), 5))
+    split = history_size(plan, for_gradient) // (5 * len(plan.regions) + 1)
+    solution = Solution(np.empty(plan.readings.shape), history[split:], history[:split])
+    paths, parts = histories(plan, solution)
+    for block in range(len(plan.steps)):
+        slot = block if for_gradient else 0
+        load_parameters(system, theta, block)
+        alive = integrate_block(system, plan, block, stages, paths[slot], parts[slot])
+        read_bold(system, plan, block, paths[slot], alive, as_lanes(solution.bold)[block])
+    return solution
+
+
+@compiled
+def from_blocks(blocks: np.ndarray, subjects: int) -> np.ndarray:
+    series = np.empty((subjects, blocks.shape[1], blocks.shape[2]))
+    for n in range(subjects):
         for scan in range(blocks.shape[1]):
             for r in range(blocks.shape[2]):
-                bold[n, scan, r] = blocks[n // WIDTH, scan, r, n % WIDTH]
-    return bold
+                series[n, scan, r] = blocks[n // WIDTH, scan, r, n % WIDTH]
+    return series
+
+
+_scratch = threading.local()
+
+
+def solve(theta: np.ndarray, plan: Plan, for_gradient: bool = False) -> Solution:
+    """`solve_in` a buffer that this thread's next call reuses: fresh pages cost more than a solve."""
+    size = history_size(plan, for_gradient)
+    if len(getattr(_scratch, "history", ())) < size:
+        _scratch.history = np.empty(size)
+    return solve_in(_scratch.history, np.array(theta, dtype=float, order="C"), plan, for_gradient)
+
+
+def predict_bold(theta: np.ndarray, plan: Plan) -> np.ndarray:
+    """BOLD as (subject, scan, region)."""
+    return from_blocks(solve(theta, plan).bold, len(theta))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,15 @@ import xarray as xr
 
 from groupbayes.errors import listing
 from groupbayes.lanes import to_blocks
-from groupbayes.subjects.dcm.integrate import bold_in_blocks, predict_bold
+from groupbayes.subjects.dcm.adjoint import pull_bold
+from groupbayes.subjects.dcm.integrate import Plan, from_blocks, predict_bold, solve
 from groupbayes.subjects.dcm.network import Convention, Network
 from groupbayes.subjects.dcm.noise import NoisePrior, make_noise, residual_squares
 from groupbayes.subjects.dcm.recording import Recording
-from groupbayes.subjects.dcm.schedule import make_plan, stack_padded
+from groupbayes.subjects.dcm.schedule import FINE, ROUGH, make_plan, stack_padded
 from groupbayes.subjects.protocol import Expansion, Report
 
+_SECONDS_A_STEP = 9e-9  # for one region of one subject
 _DIFFERENCE_STEP = 1e-7
 _PREDICTIVE_DRAWS = 25  # a chain; every draw would take gigabytes
 _INTEGRATION_TOLERANCE = 0.02  # noise SDs, at the worst scan
@@ -41,6 +44,7 @@ class DcmSubjects:
         self.noise_prior = noise_prior or NoisePrior()
         self.parameters = network.parameters(convention)
         self.plan = make_plan(network, convention, recordings)
+        self.cost = _SECONDS_A_STEP * self.plan.steps.shape[1] * len(network.regions)
         self._noise = make_noise(self.noise_prior, recordings)
         # Past a subject's last scan these are zero, and so is the prediction.
         self._observed = stack_padded([each.adjusted(each.bold) for each in recordings])
@@ -54,20 +58,33 @@ class DcmSubjects:
 
     def predict(self, theta: np.ndarray) -> np.ndarray:
         """BOLD as (subject, scan, region); NaN for a subject that leaves the physical range."""
-        return predict_bold(np.ascontiguousarray(theta, dtype=float), self.plan)
+        return predict_bold(theta, self.plan)
 
     def _adjusted(self, series: np.ndarray) -> np.ndarray:
         return series - self._confounds @ (self._confounds.mT @ series)
 
     def _noise_rate(self, theta: np.ndarray) -> np.ndarray:
         """The rate of the noise precision's Gamma posterior, (subject, region)."""
-        predicted = bold_in_blocks(np.ascontiguousarray(theta, dtype=float), self.plan)
+        predicted = solve(theta, self.plan).bold
         return self._noise.rate + residual_squares(predicted, *self._blocks, len(theta)) / 2
 
-    def log_likelihood(self, theta: np.ndarray) -> np.ndarray:
-        noise = self._noise
-        values = noise.constant - (noise.shape * np.log(self._noise_rate(theta))).sum(axis=1)
+    def _log_density(self, noise_rate: np.ndarray) -> np.ndarray:
+        values = self._noise.constant - (self._noise.shape * np.log(noise_rate)).sum(axis=1)
         return np.fmax(values, -np.inf)  # NaN becomes -inf
+
+    def log_likelihood(self, theta: np.ndarray) -> np.ndarray:
+        return self._log_density(self._noise_rate(theta))
+
+    @cached_property
+    def _rough_plan(self) -> Plan:
+        return make_plan(self.network, self.convention, self.recordings, ROUGH)
+
+    def rough_gradient(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        solution = solve(theta, self._rough_plan, True)
+        residuals = self._adjusted(self._observed - from_blocks(solution.bold, len(theta)))
+        rate = self._noise.rate + np.einsum("ntr,ntr->nr", residuals, residuals) / 2
+        residuals *= (self._noise.shape / rate)[:, None]
+        return self._log_density(rate), pull_bold(theta, self._rough_plan, solution, residuals)
 
     def expand(self, theta: np.ndarray) -> Expansion:
         """Gauss-Newton, with the noise at its expected precision."""
@@ -144,8 +161,8 @@ class DcmSubjects:
 
     def _integration_problems(self, thetas: np.ndarray, noise_sd: np.ndarray) -> list[str]:
         """Solve again with quartered steps, to see whether the step could have shaped the fit."""
-        fine = self.plan._replace(settings=np.array([*self.plan.settings[:2], 4.0]))
-        gaps = [predict_bold(theta.copy(), fine) - self.predict(theta) for theta in thetas]
+        fine = make_plan(self.network, self.convention, self.recordings, FINE)
+        gaps = [predict_bold(theta, fine) - self.predict(theta) for theta in thetas]
         error = np.max(np.abs(gaps) / noise_sd[:, None], axis=(0, 2, 3))
         coarse = [name for name, e in zip(self.names, error, strict=True) if not e <= _INTEGRATION_TOLERANCE]
         if not coarse:

@@ -20,7 +20,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from groupbayes import lanes
 from groupbayes.subjects.dcm import adjoint, equations, integrate
 from groupbayes.subjects.dcm.adjoint import pull_bold
-from groupbayes.subjects.dcm.integrate import Plan, predict_bold
+from groupbayes.subjects.dcm.integrate import Plan, from_blocks, history_size, predict_bold, solve, solve_in
 
 
 class _PlanOp(Op):
@@ -44,7 +44,7 @@ class Bold(_PlanOp):
     output_ndim = 3
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
-        outputs[0][0] = predict_bold(np.ascontiguousarray(inputs[0]), self._plan(inputs[1:]))
+        outputs[0][0] = predict_bold(inputs[0], self._plan(inputs[1:]))
 
     def infer_shape(self, node: Apply, shapes: list[Any]) -> list[tuple[Any, ...]]:
         readings = shapes[1 + Plan._fields.index("readings")]
@@ -65,7 +65,8 @@ class BoldPullback(_PlanOp):
     output_ndim = 2
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
-        outputs[0][0] = pull_bold(*map(np.ascontiguousarray, inputs[:2]), self._plan(inputs[2:]))
+        theta, plan = inputs[0].copy(), self._plan(inputs[2:])
+        outputs[0][0] = pull_bold(theta, plan, solve(theta, plan, True), inputs[1].copy())
 
     def infer_shape(self, node: Apply, shapes: list[Any]) -> list[tuple[Any, ...]]:
         return [shapes[0]]
@@ -77,12 +78,17 @@ def _kernel_version() -> int:
     return int(sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()[:12], 16)
 
 
+@numba_njit
+def _solve(theta: np.ndarray, plan: Plan, for_gradient: bool) -> integrate.Solution:
+    return solve_in(np.empty(history_size(plan, for_gradient)), theta, plan, for_gradient)
+
+
 def _compiled_plan(regions: tuple[int, ...]) -> Callable[..., Plan]:
     @numba_njit
     def plan(arrays: tuple[np.ndarray, ...]) -> Plan:
         return Plan(
-            arrays[0].copy(),
-            arrays[1].copy(),
+            np.ascontiguousarray(arrays[0]),
+            np.ascontiguousarray(arrays[1]),
             np.ascontiguousarray(arrays[2]),
             np.ascontiguousarray(arrays[3]),
             np.ascontiguousarray(arrays[4]),
@@ -100,7 +106,7 @@ def _compile_bold(op: Bold, **kwargs: Any) -> tuple[Callable[..., np.ndarray], i
 
     @numba_njit
     def bold(theta: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
-        return predict_bold(theta.copy(), plan(arrays))
+        return from_blocks(_solve(theta.copy(), plan(arrays), np.bool_(False)).bold, len(theta))
 
     return bold, _kernel_version()
 
@@ -111,7 +117,8 @@ def _compile_pullback(op: BoldPullback, **kwargs: Any) -> tuple[Callable[..., np
 
     @numba_njit
     def pullback(theta: np.ndarray, d_bold: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
-        return pull_bold(theta.copy(), d_bold.copy(), plan(arrays))
+        solution = _solve(theta.copy(), plan(arrays), np.bool_(True))
+        return pull_bold(theta.copy(), plan(arrays), solution, d_bold.copy())
 
     return pullback, _kernel_version()
 

@@ -10,8 +10,17 @@ from groupbayes.subjects.dcm.integrate import Plan
 from groupbayes.subjects.dcm.network import Convention, Network
 from groupbayes.subjects.dcm.recording import Recording
 
-MAX_STEP = 0.5  # seconds
 _TICKS_A_SECOND = 1e7  # instants that differ by rounding error fall on one tick
+
+
+class Accuracy(NamedTuple):
+    max_step: float  # seconds
+    pace: float  # scales how finely fast dynamics are cut
+
+
+STANDARD = Accuracy(0.5, 1.0)  # defines the likelihood
+ROUGH = Accuracy(1.25, 0.6)  # steers proposals
+FINE = Accuracy(0.125, 4.0)  # checks the standard
 
 
 class Schedule(NamedTuple):
@@ -20,7 +29,7 @@ class Schedule(NamedTuple):
     readings: np.ndarray  # (scan, region)
 
 
-def make_schedule(recording: Recording) -> Schedule:
+def make_schedule(recording: Recording, max_step: float) -> Schedule:
     """Steps that end at every reading and every change of input, so that no event is lost."""
     inputs, dt = recording.inputs, recording.dt
     readings = np.rint(recording.times * _TICKS_A_SECOND)
@@ -28,7 +37,7 @@ def make_schedule(recording: Recording) -> Schedule:
     changes = np.rint(changes * dt * _TICKS_A_SECOND)
     stops = np.unique(np.concatenate([[0], readings.ravel(), changes[changes < readings.max()]]))
     spans = np.diff(stops) / _TICKS_A_SECOND
-    counts = np.maximum(np.ceil(spans / MAX_STEP - 1e-6), 1).astype(np.int64)
+    counts = np.maximum(np.ceil(spans / max_step - 1e-6), 1).astype(np.int64)
     middles = stops[:-1] / _TICKS_A_SECOND + spans / 2
     bins = np.minimum(middles // dt, len(inputs) - 1).astype(np.int64)
     steps_before = np.concatenate([[0], np.cumsum(counts)])
@@ -48,16 +57,17 @@ def stack_padded(arrays: Sequence[np.ndarray], fill: float = 0) -> np.ndarray:
     return stacked
 
 
-def make_plan(network: Network, convention: Convention, recordings: Sequence[Recording]) -> Plan:
+def make_plan(network: Network, convention: Convention, recordings: Sequence[Recording], accuracy: Accuracy = STANDARD) -> Plan:
+    schedules = [make_schedule(recording, accuracy.max_step) for recording in recordings]
     steps, inputs, readings = (
-        to_blocks(stack_padded(part)) for part in zip(*map(make_schedule, recordings), strict=True)
+        to_blocks(stack_padded(part)) for part in zip(*schedules, strict=True)
     )
     # Keep an input row only where some lane changes: the integrator rebuilds J only there.
     changed = np.ones(steps.shape[:2], dtype=bool)
     changed[:, 1:] = np.diff(inputs, axis=1).any(axis=(2, 3))
     return Plan(
         terms=network.terms(convention),
-        settings=np.array([convention.log_diagonal, convention.self_offset, 1.0]),
+        settings=np.array([convention.log_diagonal, convention.self_offset, accuracy.pace]),
         steps=steps,
         input_rows=np.cumsum(changed, axis=1) - 1,
         inputs=stack_padded([block[keep] for block, keep in zip(inputs, changed, strict=True)]),

@@ -1,0 +1,90 @@
+"""The log evidence of one fitted candidate."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from groupbayes.evidence.integration import MAX_LADDER_RHAT, integrate_path, worst_rhat
+from groupbayes.evidence.ladder import Path, Walker
+from groupbayes.mixture.chain import draw_budget, fit_sweeper
+from groupbayes.mixture.conjugate import draw_labels
+from groupbayes.mixture.options import Options
+from groupbayes.mixture.paths import ExactLeg, GaussianLeg
+from groupbayes.mixture.prior import Hierarchy
+from groupbayes.mixture.state import Population
+from groupbayes.mixture.sweep import scattered_population
+from groupbayes.seeds import stream
+
+_SURROGATE_DRAWS = 48
+# Each leg's budget, as a share of what the fit's draws may cost.
+_BUDGET_SHARES = {"gaussian": 0.35, "exact": 1.1}
+_LEG_TEXTS = {"gaussian": "from the prior to the Gaussian approximation", "exact": "from the Gaussian approximation to the posterior"}
+
+
+def _population(hierarchy: Hierarchy, draw: xr.Dataset, rng: np.random.Generator) -> Population:
+    """A draw of a fit as a state of the sampler."""
+    population = scattered_population(hierarchy, draw["theta"].values[:, hierarchy.parameters.clustered], rng)
+    if not hierarchy.is_independent:
+        population.weights[:] = draw["weights"].values if hierarchy.clusters > 1 else 1.0
+        population.means[:] = draw["cluster_mean"].values
+        precisions = np.linalg.inv(draw["cluster_covariance"].values)
+        population.precisions[:] = (precisions + precisions.mT) / 2
+        if hierarchy.prior.learn_scale:
+            population.scale[:] = np.diag(hierarchy.prior.nu * draw["within_sd"].values ** 2)
+        draw_labels(population, rng)
+    return population
+
+
+def candidate_evidence(
+    hierarchy: Hierarchy, posterior: xr.Dataset, options: Options, target_se: float, progress: Callable[[str, float], None]
+) -> xr.DataTree:
+    """A tree with a child for each sampled leg, and `value` and `se` in its attributes."""
+    rng = stream(options.seed, hierarchy.key, 3)
+    thetas = np.concatenate(posterior["theta"].values)
+    thetas = thetas[:: max(len(thetas) // 1000, 1)]
+    sweeper = fit_sweeper(hierarchy, thetas, _SURROGATE_DRAWS)
+    last = [posterior.isel(chain=chain, draw=-1) for chain in range(posterior.sizes["chain"])]
+    populations = [_population(hierarchy, draw, rng) for draw in last]
+    legs: dict[str, xr.Dataset] = {}
+
+    def integrate(path: Path, target: float) -> list[Walker]:
+        rngs = [stream(options.seed, hierarchy.key, 4 + len(legs), chain) for chain in range(len(last))]
+        budget = _BUDGET_SHARES[path.name] * options.draws * draw_budget(hierarchy, options.effort)
+        legs[path.name], walkers = integrate_path(path, rngs, target, budget, options.cores, partial(progress, path.name))
+        return walkers
+
+    def variance() -> float:
+        return sum(leg.attrs["se"] ** 2 for leg in legs.values())
+
+    closed_form, gaussian = 0.0, populations
+    if hierarchy.is_independent:
+        closed_form = float(sweeper.surrogate.gaussians.value.sum())
+    else:
+        share = 1.0 if hierarchy.subjects.is_gaussian else math.sqrt(0.5)
+        walkers = integrate(GaussianLeg(sweeper, populations, rng), share * target_se)
+        gaussian = [walker.states[-1] for walker in walkers]
+    if not hierarchy.subjects.is_gaussian:
+        states = [sweeper.state_at(each, draw["theta"].values) for each, draw in zip(populations, last, strict=True)]
+        excess = [sweeper.excess(*sweeper.surrogate.split(theta)).sum() for theta in thetas[:: max(len(thetas) // 100, 1)]]
+        left = np.fmax(target_se**2 - variance(), target_se**2 / 2)
+        integrate(ExactLeg(sweeper, gaussian, states, float(np.std(excess))), math.sqrt(left))
+    tree = xr.DataTree.from_dict(legs)
+    value = closed_form + sum(leg.attrs["value"] for leg in legs.values())
+    tree.attrs = {"value": value, "se": math.sqrt(variance()), "closed_form": closed_form}
+    return tree
+
+
+def evidence_problems(evidence: xr.DataTree, target_se: float) -> list[str]:
+    problems = []
+    for name, leg in evidence.children.items():
+        if not (rhat := worst_rhat(leg.to_dataset())) <= MAX_LADDER_RHAT:
+            problems.append(
+                f"The chains disagree on the path {_LEG_TEXTS[name]} (R-hat {rhat:.2f}, limit {MAX_LADDER_RHAT}), so "
+                "the evidence may be off by more than its standard error. Raise effort."
+            )
+    if not (se := evidence.attrs["se"]) <= target_se:
+        problems.append(f"The standard error of the evidence is {se:.2f}, above the target of {target_se:g}. Raise effort.")
+    return problems

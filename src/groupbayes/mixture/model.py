@@ -1,0 +1,99 @@
+"""The mixture as a PyMC model. It is the definition that every sampler here targets."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from groupbayes.mixture.prior import ClusterPrior, Clusters, Hierarchy, make_hierarchy
+from groupbayes.mixture.state import Population
+from groupbayes.subjects.study import Study
+
+
+def build_model(
+    study: Study,
+    clusters: Clusters = 2,
+    *,
+    prior: ClusterPrior | None = None,
+    clustered: str | Sequence[str] | None = None,
+) -> pm.Model:
+    """The model that `fit` samples, as a plain `pm.Model` with the labels summed out.
+
+    The arguments are those of `fit`. The variable `theta` holds every subject's parameters.
+
+    Examples
+    --------
+    >>> study = Study.from_estimates([[0.1], [0.3], [1.2]], 0.01)
+    >>> [variable.name for variable in build_model(study, clusters=2).free_RVs]
+    ['weights', 'scale', 'unit_precision', 'cluster_mean', 'clustered_theta']
+    """
+    return pymc_model(make_hierarchy(study, clusters, prior, clustered))
+
+
+def _clustered_theta(hierarchy: Hierarchy) -> Any:
+    prior, clusters = hierarchy.prior, hierarchy.clusters
+    size = len(prior.mean)
+    if clusters > 1:
+        weights = pm.Dirichlet("weights", np.full(clusters, prior.concentration), dims="cluster")
+    # Sigma ~ IW(nu, S) says that its inverse is T W T', with W ~ Wishart(nu, I) and T T' = S^-1.
+    if prior.learn_scale:
+        factor = pm.Gamma("scale", prior.scale_shape, prior.scale_rate, dims="clustered") ** -0.5
+    matrices = ("cluster", "clustered", "clustered_2")
+    unit = pm.Wishart("unit_precision", int(prior.nu), scale_chol=np.eye(size), dims=matrices)
+    if prior.learn_scale:
+        precision = unit * factor[:, None] * factor
+    else:
+        factor = np.linalg.inv(np.linalg.cholesky(prior.scale)).T
+        precision = factor @ unit @ factor.T
+    precision = pm.Deterministic("cluster_precision", precision, dims=matrices)
+    mean = pm.MvNormal("cluster_mean", prior.mean, tau=prior.kappa * precision, dims=matrices[:2])
+    dims = ("subject", "clustered")
+    if clusters == 1:
+        return pm.MvNormal("clustered_theta", mean[0], tau=precision[0], dims=dims)
+    components = [pm.MvNormal.dist(mean[k], tau=precision[k]) for k in range(clusters)]
+    return pm.Mixture("clustered_theta", weights, components, dims=dims)
+
+
+def pymc_model(hierarchy: Hierarchy) -> pm.Model:
+    parameters = hierarchy.parameters
+    inside, outside = parameters.only(parameters.clustered), parameters.only(~parameters.clustered)
+    with pm.Model(coords={"subject": hierarchy.subjects.names, "parameter": parameters.names}) as model:
+        parts = []
+        if inside.names:
+            clusters = np.arange(1, hierarchy.clusters + 1)
+            model.add_coords({"cluster": clusters, "clustered": inside.names, "clustered_2": inside.names})
+            parts.append(_clustered_theta(hierarchy))
+        if outside.names:
+            model.add_coord("unclustered", outside.names)
+            sd = np.sqrt(outside.variance)
+            parts.append(pm.Normal("unclustered_theta", outside.mean, sd, dims=("subject", "unclustered")))
+        order = np.argsort(np.argsort(~parameters.clustered, kind="stable"))
+        theta = pt.concatenate(parts, axis=1)[:, order]
+        hierarchy.subjects.observe(pm.Deterministic("theta", theta, dims=("subject", "parameter")))
+    return model
+
+
+def model_point(hierarchy: Hierarchy, population: Population, theta: np.ndarray) -> dict[str, np.ndarray]:
+    """A state as the model's value variables, which are transformed to be unconstrained."""
+    clustered = hierarchy.parameters.clustered
+    point = {}
+    if not clustered.all():
+        point["unclustered_theta"] = np.ascontiguousarray(theta[:, ~clustered])
+    if hierarchy.is_independent:
+        return point
+    scale_root = np.linalg.cholesky(population.scale)
+    roots = np.linalg.cholesky(scale_root.T @ population.precisions @ scale_root)
+    rows, columns = np.tril_indices(len(scale_root))
+    packed = np.ascontiguousarray(roots[:, rows, columns])
+    packed[:, rows == columns] = np.log(packed[:, rows == columns])
+    point["unit_precision_cholesky-cov__"] = packed
+    point["cluster_mean"] = population.means.copy()
+    point["clustered_theta"] = population.x.copy()
+    if hierarchy.prior.learn_scale:
+        point["scale_log__"] = np.log(np.diag(population.scale))
+    if hierarchy.clusters > 1:
+        log_weights = np.log(population.weights)
+        point["weights_simplex__"] = (log_weights - log_weights.mean())[:-1]
+    return point

@@ -1,0 +1,39 @@
+"""The sampling options that `fit` and `compare_clusters` share, checked."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from joblib import cpu_count
+
+from groupbayes.errors import InputError, positive_number, whole_number
+from groupbayes.seeds import root_seed
+
+
+@dataclass(frozen=True)
+class Options:
+    draws: int
+    tune: int
+    chains: int
+    cores: int
+    seed: int
+    progressbar: bool
+    sampler: str
+    effort: float
+
+
+def make_options(
+    draws: Any, tune: Any, chains: Any, cores: Any, random_seed: Any, progressbar: Any, sampler: Any, effort: Any
+) -> Options:
+    if sampler not in ("mixture", "nuts"):
+        raise InputError(f'sampler must be "mixture" or "nuts"; got {sampler!r}.')
+    chains = whole_number("chains", chains, 1)
+    return Options(
+        draws=whole_number("draws", draws, 1),
+        tune=whole_number("tune", tune, 0),
+        chains=chains,
+        cores=min(chains, cpu_count() if cores is None else whole_number("cores", cores, 1)),
+        seed=root_seed(random_seed),
+        progressbar=bool(progressbar),
+        sampler=sampler,
+        effort=positive_number("effort", effort),
+    )

@@ -1,0 +1,108 @@
+"""The two legs from the prior to the posterior of a mixture.
+
+The first raises the subjects' Gaussian surrogates from power 0 to 1 and solves no ODE. The second
+turns the surrogates into the true likelihoods. Each leg's position is warped so that its
+integrand is smooth.
+"""
+
+import math
+from collections.abc import Sequence
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+
+from groupbayes.mixture.carried import gaussian_sweeps
+from groupbayes.mixture.conditionals import population_log_likelihood, power_derivative
+from groupbayes.mixture.proposals import correction_slope, log_corrections
+from groupbayes.mixture.state import Population, State
+from groupbayes.mixture.steps import Steps
+from groupbayes.mixture.sweep import Sweeper, gaussian_sweep_cost
+
+_PRIOR_SWEEPS = 200
+
+
+class GaussianLeg:
+    """Implements `Path`. Labels and subjects are integrated out of the density and its slope."""
+
+    name = "gaussian"
+    rungs = (16, 48)
+    spacing = 0.9
+    pilot_draws = 40
+
+    def __init__(self, sweeper: Sweeper, posterior: Sequence[Population], rng: np.random.Generator) -> None:
+        self._prior, self._gaussians = sweeper.hierarchy.prior, sweeper.surrogate.gaussians
+        self._posterior = posterior
+        self._cost = 3 * gaussian_sweep_cost(sweeper.hierarchy)
+        # The data first matter where power x (prior mean of log g) is about 1. The power grows
+        # geometrically from there, and as a square below, which mutes the prior's heavy tails.
+        population, slopes = self._from_prior(rng), []
+        for _ in range(50):
+            gaussian_sweeps(self._prior, self._gaussians, 0.0, population, 5, rng)
+            slopes.append(power_derivative(self._gaussians, 0.0, population)[1])
+        self._rate = math.log(4 + np.subtract(*np.quantile(slopes, [0.9, 0.1]))) / 2
+
+    def _from_prior(self, rng: np.random.Generator) -> Population:
+        population = self._posterior[0].copy()
+        gaussian_sweeps(self._prior, self._gaussians, 0.0, population, _PRIOR_SWEEPS, rng)
+        return population
+
+    def temperature(self, position: Any) -> Any:
+        return (np.expm1(self._rate * position) / np.expm1(self._rate)) ** 2
+
+    def start(self, chain: int, from_top: bool, rng: np.random.Generator) -> tuple[Population, None]:
+        return (self._posterior[chain].copy() if from_top else self._from_prior(rng)), None
+
+    def advance(self, state: Population, steps: None, position: float, tuning: bool, rng: np.random.Generator) -> None:
+        gaussian_sweeps(self._prior, self._gaussians, self.temperature(position), state, 2, rng)
+
+    def measure(self, state: Population, position: float) -> tuple[float, float]:
+        log_density, derivative = power_derivative(self._gaussians, self.temperature(position), state)
+        grown = math.expm1(self._rate * position)
+        return log_density, derivative * 2 * self._rate * grown * (grown + 1) / math.expm1(self._rate) ** 2
+
+    def log_density(self, state: Population, position: float) -> float:
+        return population_log_likelihood(self._gaussians, self.temperature(position), state)
+
+    def cost(self, steps: None) -> float:
+        return self._cost
+
+
+class ExactLeg:
+    """Implements `Path`. `mismatch` is the posterior SD of the summed excess."""
+
+    name = "exact"
+    rungs = (4, 10)
+    spacing = 1.5
+    pilot_draws = 20
+
+    def __init__(
+        self, sweeper: Sweeper, gaussian: Sequence[Population], posterior: Sequence[State], mismatch: float
+    ) -> None:
+        self._sweeper, self._gaussian, self._posterior = sweeper, gaussian, posterior
+        # A posterior much wider than its surrogate opens up only as the progress nears 1.
+        self._rate = math.log(1.1 + mismatch / 8)
+
+    def temperature(self, position: Any) -> Any:
+        return np.expm1(-self._rate * position) / np.expm1(-self._rate)
+
+    def start(self, chain: int, from_top: bool, rng: np.random.Generator) -> tuple[State, Steps]:
+        state = deepcopy(self._posterior[chain])
+        if not from_top:
+            population, e = self._gaussian[chain].copy(), rng.normal(size=state.e.shape)
+            state = State(population, e, self._sweeper.excess(population.x, e))
+        return state, Steps.initial(len(state.e))
+
+    def advance(self, state: State, steps: Steps, position: float, tuning: bool, rng: np.random.Generator) -> None:
+        steps.adapting = tuning
+        self._sweeper.sweep(state, steps, self.temperature(position), rng)
+
+    def measure(self, state: State, position: float) -> tuple[float, float]:
+        speed = -self._rate * math.exp(-self._rate * position) / math.expm1(-self._rate)
+        return self.log_density(state, position), speed * correction_slope(state.excess, self.temperature(position))
+
+    def log_density(self, state: State, position: float) -> float:
+        return log_corrections(state.excess, self.temperature(position)).sum()
+
+    def cost(self, steps: Steps) -> float:
+        return self._sweeper.cost(steps)

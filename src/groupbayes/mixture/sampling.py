@@ -1,0 +1,91 @@
+"""Draw from the PyMC model through `pm.sample`, with the structured step method or with NUTS."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.step_methods.compound import BlockedStep
+from rich.progress import TextColumn
+from rich.table import Column
+from threadpoolctl import threadpool_limits
+
+from groupbayes.mixture.chain import Chain, warm_up
+from groupbayes.mixture.model import model_point, pymc_model
+from groupbayes.mixture.options import Options
+from groupbayes.mixture.prior import Hierarchy
+from groupbayes.seeds import stream
+
+_TRACED = ("theta", "weights", "scale", "cluster_mean", "cluster_precision")
+_NUTS_START_DRAWS = 100
+
+
+class MixtureStep(BlockedStep):
+    """Updates every variable of `pymc_model(hierarchy)`.
+
+    Each chain makes its own start and carries the labels, which the model sums out, so the step
+    does not read the point that it is given.
+    """
+
+    name = "mixture"
+    stats_dtypes_shapes: ClassVar = {"acceptance_rate": (float, []), "sweeps": (float, [])}
+
+    def __init__(self, vars: Any, *, hierarchy: Hierarchy, effort: float, model: pm.Model, blocked: bool = True) -> None:
+        self.vars = vars
+        self._hierarchy, self._effort = hierarchy, effort
+
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
+        super().setup_chain(rng, tune, draws)
+        self._chain = Chain(self._hierarchy, tune, self._effort, self.rng)
+
+    def step(self, point: Any) -> tuple[dict[str, np.ndarray], list[dict[str, float]]]:
+        chain = self._chain
+        stats = {"sweeps": chain.sweeps, "acceptance_rate": chain.draw()}
+        return _point(self._hierarchy, chain), [stats]
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[float]]]:
+        column = TextColumn("{task.fields[sweeps]:.1f}", table_column=Column("Sweeps a draw", ratio=1))
+        return [column], {"sweeps": [0.0] * n_chains}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Any, ...]:
+        return (lambda stats: {"sweeps": stats["sweeps"]},)
+
+
+def _point(hierarchy: Hierarchy, chain: Chain) -> dict[str, np.ndarray]:
+    return model_point(hierarchy, chain.state.population, chain.sweeper.theta(chain.state))
+
+
+def _nuts_start(hierarchy: Hierarchy, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """A short run of the step method: PyMC's random starts are mostly unsolvable."""
+    chain = Chain(hierarchy, _NUTS_START_DRAWS, 1.0, rng)
+    for _ in range(_NUTS_START_DRAWS):
+        chain.draw()
+    return _point(hierarchy, chain)
+
+
+def sample(hierarchy: Hierarchy, options: Options) -> xr.DataTree:
+    """The raw draws, with the clusters numbered as each chain found them."""
+    model = pymc_model(hierarchy)
+    with threadpool_limits(1):
+        warm_up(hierarchy)
+        if options.sampler == "nuts":
+            starts = [_nuts_start(hierarchy, stream(options.seed, hierarchy.key, 1, chain)) for chain in range(options.chains)]
+            method = {"nuts_sampler": "pymc", "initvals": starts, "init": "adapt_diag", "target_accept": 0.9}
+        else:
+            method = {"step": MixtureStep(model.value_vars, hierarchy=hierarchy, effort=options.effort, model=model)}
+        return pm.sample(
+            options.draws,
+            tune=options.tune,
+            chains=options.chains,
+            cores=options.cores,
+            blas_cores=options.cores,
+            random_seed=stream(options.seed, hierarchy.key, 0),
+            progressbar=options.progressbar,
+            quiet=not options.progressbar,
+            var_names=[name for name in _TRACED if name in model.named_vars],
+            compute_convergence_checks=False,  # they mean nothing before relabelling
+            model=model,
+            **method,
+        )

@@ -1,0 +1,19 @@
+"""What every result records about how it was made."""
+
+import json
+from importlib.metadata import version
+from typing import Any
+
+# Raise this, and add a migration to `io.saved`, when old files would no longer load as they are.
+FORMAT_VERSION = 1
+_PACKAGES = ("groupbayes", "pymc", "pytensor", "arviz", "numba", "numpy", "scipy")
+
+
+def provenance(kind: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """Root attributes for a result's DataTree. netCDF holds no nesting, hence the JSON."""
+    return {
+        "groupbayes_result": kind,
+        "groupbayes_format": FORMAT_VERSION,
+        "settings": json.dumps(settings),
+        "versions": json.dumps({name: version(name) for name in _PACKAGES}),
+    }
