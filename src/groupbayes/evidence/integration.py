@@ -12,9 +12,10 @@ from groupbayes.evidence.ladder import Path, Record, Walker, new_walker, place_r
 
 # Looser than for a posterior: only means are needed, and their error includes the disagreement.
 MAX_LADDER_RHAT = 1.05
-_PILOT_SHARE = 0.08  # of the budget, for each of the annealing and three tuning runs
+_PILOT_SHARE = 0.07  # of the budget, for each tuning run
 _FEWEST_DRAWS = 8
 _MOST_DRAWS = 20_000  # keeps the record small
+_REFINEMENTS = (1.3, 1.8)
 
 
 def worst_rhat(ladder: xr.Dataset) -> float:
@@ -23,12 +24,73 @@ def worst_rhat(ladder: xr.Dataset) -> float:
     return float(np.max([ladder.attrs["rhat"], *ladder["rhat"].values[varies.values]]))
 
 
-def _draw_cost(path: Path, walkers: Sequence[Walker]) -> float:
-    return 2 * float(np.mean([sum(map(path.cost, walker.steps)) for walker in walkers]))
-
-
 def _joined(records: Sequence[Record], join: Callable[[Any], np.ndarray]) -> Record:
     return Record(*map(join, zip(*records, strict=True)))
+
+
+class _Walkers:
+    """The chains of one path, and the nominal seconds that each has left."""
+
+    def __init__(
+        self, path: Path, rngs: Sequence[np.random.Generator], budget: float, cores: int, progress: Callable[[float], None]
+    ) -> None:
+        self._path, self._budget, self._progress = path, budget, progress
+        self._parallel = Parallel(n_jobs=cores, max_nbytes=None)
+        positions = np.linspace(0, 1, (3 * path.rungs[0] + path.rungs[1]) // 4)
+        cost = len(positions) * path.cost(path.start(0, True, np.random.default_rng(0))[1])
+        annealing = self._pilot_draws(2 * cost)
+        self.walkers: list[Walker] = self._parallel(
+            delayed(new_walker)(path, positions, chain, annealing, rng) for chain, rng in enumerate(rngs)
+        )
+        self._left = budget - annealing * self._draw_cost() / 2
+
+    @property
+    def positions(self) -> np.ndarray:
+        return self.walkers[0].positions
+
+    def _draw_cost(self) -> float:
+        return 2 * float(np.mean([sum(map(self._path.cost, walker.steps)) for walker in self.walkers]))
+
+    def _pilot_draws(self, cost: float) -> int:
+        return int(np.clip(_PILOT_SHARE * self._budget / cost, _FEWEST_DRAWS, self._path.pilot_draws))
+
+    def affordable_draws(self) -> int:
+        return int(np.clip(self._left / self._draw_cost(), 2 * _FEWEST_DRAWS, _MOST_DRAWS))
+
+    def run(self, draws: int, tuning: bool = False) -> Record:
+        results = self._parallel(delayed(walk)(self._path, walker, draws, tuning) for walker in self.walkers)
+        self.walkers = [walker for walker, _ in results]
+        self._left -= draws * self._draw_cost()
+        self._progress(min(1 - self._left / self._budget, 1.0))
+        return _joined([record for _, record in results], np.stack)
+
+    def tune(self) -> Record:
+        return self.run(self._pilot_draws(self._draw_cost()), tuning=True)
+
+    def respace(self, record: Record, fineness: float = 1.0) -> None:
+        positions = place_rungs(self._path, self.positions, record, fineness)
+        self.walkers = [walker.moved_to(positions) for walker in self.walkers]
+
+
+def _sample(path: Path, walkers: _Walkers, target_se: float, may_refine: bool) -> tuple[xr.Dataset, Record | None]:
+    """Sample until precise enough or out of budget. A record comes back if the rungs are too coarse."""
+    affordable = walkers.affordable_draws()
+    records, drawn, wanted = [], 0, 4 * path.pilot_draws
+    while True:
+        more = min(wanted, affordable, drawn + affordable // 4) - drawn  # short, for the progress bar
+        records.append(walkers.run(more))
+        drawn += more
+        if drawn < min(wanted, affordable):
+            continue
+        record = _joined(records, np.hstack)
+        ladder = summarise(path, walkers.positions, record)
+        shortfall = (ladder.attrs["se"] / target_se) ** 2
+        if drawn == affordable or (shortfall <= 1 and not worst_rhat(ladder) > MAX_LADDER_RHAT):
+            return ladder, None
+        discretisation = abs(ladder.attrs["value"] - ladder.attrs["bridge"])
+        if may_refine and discretisation > 0.7 * max(target_se, ladder.attrs["mcse"]) and drawn < affordable / 2:
+            return ladder, record
+        wanted = int(drawn * np.clip(np.nan_to_num(1.2 * shortfall, nan=2.0), 1.5, 3))
 
 
 def integrate_path(
@@ -44,42 +106,13 @@ def integrate_path(
     Sampling stops at `target_se` or when each walker has spent `budget` nominal seconds.
     `progress` receives the share of the budget that is spent.
     """
-    parallel = Parallel(n_jobs=cores, max_nbytes=None)
-    spent = 0.0
-
-    def run(draws: int, tuning: bool) -> Record:
-        nonlocal walkers, spent
-        results = parallel(delayed(walk)(path, walker, draws, tuning) for walker in walkers)
-        walkers = [walker for walker, _ in results]
-        spent += draws * _draw_cost(path, walkers)
-        progress(min(spent / budget, 1.0))
-        return _joined([record for _, record in results], np.stack)
-
-    def pilot_draws(cost: float) -> int:
-        return int(np.clip(_PILOT_SHARE * budget / cost, _FEWEST_DRAWS, path.pilot_draws))
-
-    positions = np.linspace(0, 1, (3 * path.rungs[0] + path.rungs[1]) // 4)
-    cost = len(positions) * path.cost(path.start(0, True, np.random.default_rng(0))[1])
-    annealing = pilot_draws(2 * cost)
-    walkers = parallel(delayed(new_walker)(path, positions, chain, annealing, rng) for chain, rng in enumerate(rngs))
-    spent += annealing * _draw_cost(path, walkers) / 2
+    walkers = _Walkers(path, rngs, budget, cores, progress)
     for _ in range(2):
-        positions = place_rungs(path, positions, run(pilot_draws(_draw_cost(path, walkers)), True))
-        walkers = [walker.moved_to(positions) for walker in walkers]
-    run(pilot_draws(_draw_cost(path, walkers)), True)
-
-    affordable = int(np.clip((budget - spent) / _draw_cost(path, walkers), 2 * _FEWEST_DRAWS, _MOST_DRAWS))
-    records, drawn, wanted = [], 0, 4.0 * path.pilot_draws
+        walkers.respace(walkers.tune())
+    refinements = list(_REFINEMENTS)
     while True:
-        # Short runs keep the progress bar moving.
-        more = int(min(wanted, affordable, drawn + max(affordable // 4, 1))) - drawn
-        records.append(run(more, False))
-        drawn += more
-        ladder = summarise(path, positions, _joined(records, np.hstack))
-        if drawn == affordable:
-            return ladder, walkers
-        if drawn == int(wanted):
-            shortfall = (ladder.attrs["se"] / target_se) ** 2
-            if shortfall <= 1 and not worst_rhat(ladder) > MAX_LADDER_RHAT:
-                return ladder, walkers
-            wanted = drawn * float(np.clip(np.nan_to_num(1.2 * shortfall, nan=2.0), 1.5, 4))
+        walkers.tune()
+        ladder, coarse = _sample(path, walkers, target_se, bool(refinements))
+        if coarse is None:
+            return ladder, walkers.walkers
+        walkers.respace(coarse, refinements.pop(0))

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+_GRADING = 0.35
+
 
 class Path(Protocol):
     """The log ratio of the normalising constants at 1 and 0 is the integral of the mean slope."""
@@ -99,8 +101,8 @@ def walk(path: Path, walker: Walker, draws: int, tuning: bool) -> tuple[Walker, 
     return walker, record
 
 
-def place_rungs(path: Path, positions: np.ndarray, record: Record) -> np.ndarray:
-    """Positions at equal thermodynamic distances, blended with equal plain distances."""
+def place_rungs(path: Path, positions: np.ndarray, record: Record, fineness: float = 1.0) -> np.ndarray:
+    """Positions at about equal thermodynamic distances, from a record taken at `positions`."""
     slopes, upward, downward = (part.reshape(-1, part.shape[-1]) for part in record)
     spread = np.ma.masked_invalid(slopes).std(axis=0).filled(0.0)
     smooth = (spread[1:] + spread[:-1]) / 2 * np.diff(positions)
@@ -108,6 +110,11 @@ def place_rungs(path: Path, positions: np.ndarray, record: Record) -> np.ndarray
     with np.errstate(invalid="ignore"):
         abrupt = np.sqrt(np.clip(np.nan_to_num(-np.median(upward + downward, axis=0)), 0, 100))
     lengths = np.maximum(smooth, abrupt) + 1e-9
-    count = int(np.clip(np.ceil(lengths.sum() / path.spacing) + 1, *path.rungs))
-    distance = 0.7 * np.append(0, np.cumsum(lengths)) / lengths.sum() + 0.3 * positions
-    return np.interp(np.linspace(0, 1, count), distance / distance[-1], positions)
+    gaps = np.minimum(np.diff(positions) * path.spacing / lengths, 1 / (path.rungs[0] - 1)) / fineness
+    # Gaps may only grow gradually: a spline rings where a short gap meets a long one.
+    grid = np.interp(np.linspace(0, len(gaps), 20 * len(gaps) + 1), range(len(positions)), positions)
+    middles = (grid[1:] + grid[:-1]) / 2
+    graded = np.min(np.repeat(gaps, 20) + _GRADING * np.abs(middles[:, None] - middles), axis=1)
+    distance = np.append(0, np.cumsum(np.diff(grid) / graded))
+    count = int(np.clip(np.ceil(distance[-1] - 1e-6) + 1, path.rungs[0], path.rungs[1] * fineness))
+    return np.interp(np.linspace(0, 1, count), distance / distance[-1], grid)

@@ -9,14 +9,15 @@ import numpy as np
 from groupbayes.lanes import WIDTH
 from groupbayes.mixture.prior import Hierarchy
 from groupbayes.mixture.steps import Steps
-from groupbayes.mixture.surrogate import average_expansion, find_modes, make_surrogate, solvable_start
+from groupbayes.mixture.surrogate import average_expansion, make_surrogate
+from groupbayes.mixture.modes import find_modes, solvable_start
 from groupbayes.mixture.sweep import Sweeper, scattered_population
 
 # The shares of the tuning after which the surrogate is refitted, and from how many draws.
 _REFITS = ((0.03, 2), (0.08, 4), (0.16, 6), (0.3, 10), (0.5, 20))
 _ADAPTATION_ENDS = 0.7
-_TUNING_SWEEPS = 3
-_DRAWS_AN_AUTOCORRELATION_TIME = 2.0
+_TUNING_SWEEPS = 2
+_DRAWS_AN_AUTOCORRELATION_TIME = 3.0
 _SECONDS_A_SUBJECT_AND_DRAW = 1.4e-3  # nominal
 _MOST_SWEEPS = 40
 
@@ -46,7 +47,7 @@ def fit_sweeper(hierarchy: Hierarchy, thetas: np.ndarray, draws: int) -> Sweeper
 def warm_up(hierarchy: Hierarchy) -> None:
     """Compile the kernels, and meet any unsolvable subject, before the chains' processes start."""
     rng = np.random.default_rng(0)
-    theta = solvable_start(hierarchy, rng)
+    theta = solvable_start(hierarchy, 0.25, rng)
     sweeper = fit_sweeper(hierarchy, theta[None], 1)
     population = scattered_population(hierarchy, theta[:, hierarchy.parameters.clustered], rng)
     sweeper.sweep(sweeper.state_at(population, theta), Steps.initial(len(theta)), 1.0, rng)
@@ -97,5 +98,6 @@ class Chain:
             self._thetas, self._populations = [], []
         elif self._drawn == self._tune:
             series = np.column_stack([np.reshape(self._thetas, (len(self._thetas), -1)), self._populations])
-            slowest = autocorrelation_times(series).max() * self.sweeps
+            # On ranks, as for R-hat, so that one excursion into a tail does not set the pace.
+            slowest = autocorrelation_times(series.argsort(axis=0).argsort(axis=0)).max() * self.sweeps
             self._sweeps_wanted = max(self._effort, 1.0) * slowest / _DRAWS_AN_AUTOCORRELATION_TIME

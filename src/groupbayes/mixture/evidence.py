@@ -20,7 +20,7 @@ from groupbayes.seeds import stream
 
 _SURROGATE_DRAWS = 48
 # Each leg's budget, as a share of what the fit's draws may cost.
-_BUDGET_SHARES = {"gaussian": 0.35, "exact": 1.1}
+_BUDGET_SHARES = {"gaussian": 0.5, "exact": 1.1}
 _LEG_TEXTS = {"gaussian": "from the prior to the Gaussian approximation", "exact": "from the Gaussian approximation to the posterior"}
 
 
@@ -59,17 +59,15 @@ def candidate_evidence(
     def variance() -> float:
         return sum(leg.attrs["se"] ** 2 for leg in legs.values())
 
-    closed_form, gaussian = 0.0, populations
-    if hierarchy.is_independent:
-        closed_form = float(sweeper.surrogate.gaussians.value.sum())
-    else:
-        share = 1.0 if hierarchy.subjects.is_gaussian else math.sqrt(0.5)
+    closed_form, gaussian = float(sweeper.surrogate.gaussians.value.sum()), populations
+    if not hierarchy.is_independent:
+        share = 1.0 if hierarchy.subjects.is_gaussian else 0.8
         walkers = integrate(GaussianLeg(sweeper, populations, rng), share * target_se)
         gaussian = [walker.states[-1] for walker in walkers]
     if not hierarchy.subjects.is_gaussian:
         states = [sweeper.state_at(each, draw["theta"].values) for each, draw in zip(populations, last, strict=True)]
         excess = [sweeper.excess(*sweeper.surrogate.split(theta)).sum() for theta in thetas[:: max(len(thetas) // 100, 1)]]
-        left = np.fmax(target_se**2 - variance(), target_se**2 / 2)
+        left = np.fmax(target_se**2 - variance(), target_se**2 / 3)
         integrate(ExactLeg(sweeper, gaussian, states, float(np.std(excess))), math.sqrt(left))
     tree = xr.DataTree.from_dict(legs)
     value = closed_form + sum(leg.attrs["value"] for leg in legs.values())

@@ -31,7 +31,9 @@ class GaussianLeg:
     pilot_draws = 40
 
     def __init__(self, sweeper: Sweeper, posterior: Sequence[Population], rng: np.random.Generator) -> None:
-        self._prior, self._gaussians = sweeper.hierarchy.prior, sweeper.surrogate.gaussians
+        self._prior, gaussians = sweeper.hierarchy.prior, sweeper.surrogate.gaussians
+        # The surrogates' constants are large and known, so they stay out of the integral.
+        self._gaussians = gaussians._replace(value=0 * gaussians.value, block_value=0 * gaussians.block_value)
         self._posterior = posterior
         self._cost = 3 * gaussian_sweep_cost(sweeper.hierarchy)
         # The data first matter where power x (prior mean of log g) is about 1. The power grows

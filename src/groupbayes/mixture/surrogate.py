@@ -8,14 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from groupbayes.errors import InputError, listing
 from groupbayes.lanes import to_blocks
-from groupbayes.mixture.prior import Hierarchy
 from groupbayes.mixture.state import Gaussians
 from groupbayes.subjects.protocol import Expansion, Parameters, Subjects
-
-_SEARCHES = 3
-_SEARCH_STEPS = 24
 
 
 class Others(NamedTuple):
@@ -41,14 +36,14 @@ class Surrogate(NamedTuple):
         others = self.others
         x = np.ascontiguousarray(theta[:, others.clustered])
         expected = others.mean + times(others.follow, x - self.gaussians.anchor)
-        return x, _solve(others.root, theta[:, others.positions] - expected)
+        return x, solve_each(others.root, theta[:, others.positions] - expected)
 
 
 def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def _solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def solve_each(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.linalg.solve(matrices, vectors[..., None])[..., 0])
 
 
@@ -94,49 +89,3 @@ def average_expansion(subjects: Subjects, draws: np.ndarray) -> Expansion:
     return Expansion(anchor, np.mean(np.array(values) + spread / 2, axis=0), gradient, precision)
 
 
-def solvable_start(hierarchy: Hierarchy, rng: np.random.Generator) -> np.ndarray:
-    """Scatter the subjects about the prior mean, as widely as their models can be solved."""
-    subjects, parameters = hierarchy.subjects, hierarchy.parameters
-    shape = len(subjects.names), len(parameters.names)
-    theta, failed = np.empty(shape), np.ones(shape[0], dtype=bool)
-    for width in [*np.geomspace(0.25, 0.01, 8), *np.ones(100)]:
-        theta[failed] = (parameters.mean + width * np.sqrt(parameters.variance) * rng.normal(size=shape))[failed]
-        failed = ~np.isfinite(subjects.log_likelihood(theta))
-        if not failed.any():
-            return theta
-    raise InputError(
-        f"The model of {listing(np.array(subjects.names)[failed])} cannot be solved anywhere near "
-        "the prior mean. Check the priors and the size of the inputs."
-    )
-
-
-def _climb(hierarchy: Hierarchy, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Levenberg-Marquardt ascent under the fixed priors; the end points and their log densities."""
-    subjects, mean, variance = hierarchy.subjects, hierarchy.parameters.mean, hierarchy.parameters.variance
-
-    def log_density(theta: np.ndarray) -> np.ndarray:
-        return subjects.log_likelihood(theta) - np.sum((theta - mean) ** 2 / variance, axis=1) / 2
-
-    height, damping = log_density(theta), np.full(len(theta), 30.0)
-    for _ in range(_SEARCH_STEPS):
-        _, _, gradient, precision = subjects.expand(theta)
-        start, before = theta, height
-        gradient = gradient - (start - mean) / variance
-        trials = [damping * factor for factor in (0.1, 1.0, 10.0)]
-        damping = damping * 100
-        for trial in trials:
-            moved = start + _solve(precision + (1 + trial[:, None, None]) * np.diag(1 / variance), gradient)
-            reached = log_density(moved)
-            better = reached > height
-            theta = np.where(better[:, None], moved, theta)
-            height, damping = np.where(better, reached, height), np.where(better, trial, damping)
-        if np.all(height - before < 0.05):
-            break
-    return theta, height
-
-
-def find_modes(hierarchy: Hierarchy, rng: np.random.Generator) -> np.ndarray:
-    """For each subject, the best of a few climbs from random starts."""
-    climbs = [_climb(hierarchy, solvable_start(hierarchy, rng)) for _ in range(_SEARCHES)]
-    thetas, heights = map(np.array, zip(*climbs, strict=True))
-    return thetas[heights.argmax(axis=0), np.arange(thetas.shape[1])]
