@@ -21,7 +21,12 @@ CANDIDATES = [1, 2, 3]
 def cases():
     rng = np.random.default_rng(0)
     points = np.repeat([[-1.0, 0.5], [1.0, -0.5]], [6, 4], axis=0) + 0.4 * rng.normal(size=(10, 2))
-    fixed = {"mean": np.zeros(2), "kappa": 0.1, "nu": 8, "scale": np.array([[1.2, 0.3], [0.3, 0.9]])}
+    fixed = {
+        "mean": np.zeros(2),
+        "kappa": 0.1,
+        "nu": 8,
+        "scale": np.array([[1.2, 0.3], [0.3, 0.9]]),
+    }
     marginals = references.noise_free_marginals(points, **fixed)
     yield (
         "2 parameters, no noise, fixed scale",
@@ -42,7 +47,10 @@ def cases():
         "1 parameter, noisy, learned scale",
         gb.Study.from_estimates(*scalars),
         gb.ClusterPrior(mean=0, nu=6, within_sd=0.5),
-        [logsumexp(references.learned_scale_terms(*scalars, 0, 0.1, 6, 0.5, 0.5, k, 4.0)[2]) for k in CANDIDATES],
+        [
+            logsumexp(references.learned_scale_terms(*scalars, 0, 0.1, 6, 0.5, 0.5, k, 4.0)[2])
+            for k in CANDIDATES
+        ],
     )
 
 
@@ -50,9 +58,22 @@ if __name__ == "__main__":
     seeds = range(int(sys.argv[1]) if sys.argv[1:] else 10)
     rows = {}
     for name, study, prior, exact in cases():
-        tables = [gb.compare_clusters(study, CANDIDATES, prior=prior, random_seed=seed, progressbar=False).table for seed in seeds]
+        tables = [
+            gb.compare_clusters(
+                study, CANDIDATES, prior=prior, random_seed=seed, progressbar=False
+            ).table
+            for seed in seeds
+        ]
         for k, truth in zip(CANDIDATES, exact, strict=True):
-            error, se = np.array([[table.at[k, "log_evidence"] - truth, table.at[k, "se"]] for table in tables]).T
-            rows[name, k] = [truth, error.mean(), np.sqrt(np.mean(error**2)), se.mean(), np.abs(error / se).max()]
+            error, se = np.array(
+                [[table.at[k, "log_evidence"] - truth, table.at[k, "se"]] for table in tables]
+            ).T
+            rows[name, k] = [
+                truth,
+                error.mean(),
+                np.sqrt(np.mean(error**2)),
+                se.mean(),
+                np.abs(error / se).max(),
+            ]
     columns = ["exact", "mean error", "RMS error", "reported se", "largest |z|"]
     print(pd.DataFrame.from_dict(rows, "index", columns=columns).round(3).to_string())

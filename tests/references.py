@@ -36,7 +36,16 @@ def scipy_bold(model, inputs, dt, times, te=0.04, log_diagonal=True):
     volume, deoxy = np.ones(times.shape), np.ones(times.shape)
     for first, last in itertools.pairwise(edges):
         span = first * dt, last * dt
-        run = solve_ivp(slopes, span, state, "DOP853", args=(inputs[first],), rtol=1e-9, atol=1e-12, dense_output=True)
+        run = solve_ivp(
+            slopes,
+            span,
+            state,
+            "DOP853",
+            args=(inputs[first],),
+            rtol=1e-9,
+            atol=1e-12,
+            dense_output=True,
+        )
         state = run.y[:, -1]
         for scan, r in np.argwhere((times > span[0]) & (times <= span[1])):
             volume[scan, r], deoxy[scan, r] = run.sol(times[scan, r]).reshape(5, regions)[3:, r]
@@ -70,7 +79,9 @@ def _given_covariance(means, covariances, mean, kappa, sigmas):
     total = sigmas[:, None] + covariances
     weights, offsets = np.linalg.inv(total), means - mean
     pulls = np.einsum("snij,nj->nsi", weights, offsets)
-    singles = -(np.linalg.slogdet(2 * np.pi * total)[1].T + np.einsum("nsi,ni->ns", pulls, offsets)) / 2
+    singles = (
+        -(np.linalg.slogdet(2 * np.pi * total)[1].T + np.einsum("nsi,ni->ns", pulls, offsets)) / 2
+    )
     prior = kappa * np.linalg.inv(sigmas)
     values = []
     for members in _subsets(len(means)):
@@ -84,16 +95,20 @@ def _given_covariance(means, covariances, mean, kappa, sigmas):
 def scalar_marginals(means, variances, mean, kappa, nu, scales):
     """Every subset's log marginal for noisy scalars, by quadrature: (scale, subset)."""
     grid = np.geomspace(1e-9, 1e5, 700)
-    given = _given_covariance(means[:, None], variances[:, None, None], mean, kappa, grid[:, None, None])
+    given = _given_covariance(
+        means[:, None], variances[:, None, None], mean, kappa, grid[:, None, None]
+    )
     peaks = given.max(axis=1)
     weights = stats.invgamma.pdf(grid, nu / 2, scale=np.reshape(scales, (-1, 1)) / 2) * grid
     return np.log(weights * np.log(grid[1] / grid[0]) @ np.exp(given.T - peaks) + 1e-300) + peaks
 
 
 def sampled_marginals(means, covariances, mean, kappa, nu, scale, draws=4000):
-    """Every subset's log marginal for noisy vectors, averaged over prior draws of the covariance."""
+    """Every subset's log marginal for noisy vectors, by prior draws of the covariance."""
     sigmas = stats.invwishart(nu, scale).rvs(draws, random_state=0)
-    return logsumexp(_given_covariance(means, covariances, mean, kappa, sigmas), axis=1) - np.log(draws)
+    return logsumexp(_given_covariance(means, covariances, mean, kappa, sigmas), axis=1) - np.log(
+        draws
+    )
 
 
 def assignment_terms(marginals, clusters, concentration):
@@ -112,9 +127,13 @@ def exact_evidence(marginals, clusters, concentration):
     return logsumexp(assignment_terms(marginals, clusters, concentration)[1], axis=-1)
 
 
-def learned_scale_terms(means, variances, mean, kappa, nu, within_sd, shape, clusters, concentration):
+def learned_scale_terms(
+    means, variances, mean, kappa, nu, within_sd, shape, clusters, concentration
+):
     """`assignment_terms` for noisy scalars, with a Gamma scale on a grid: also its scales."""
     scales = np.geomspace(1e-7, 60, 90) * nu * within_sd**2
     weights = stats.gamma.logpdf(scales, shape, scale=nu * within_sd**2 / shape) + np.log(scales)
-    labels, terms = assignment_terms(scalar_marginals(means, variances, mean, kappa, nu, scales), clusters, concentration)
+    labels, terms = assignment_terms(
+        scalar_marginals(means, variances, mean, kappa, nu, scales), clusters, concentration
+    )
     return scales, labels, terms + (weights + np.log(np.log(scales[1] / scales[0])))[:, None]

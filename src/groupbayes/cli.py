@@ -31,21 +31,33 @@ Progressbar = Annotated[bool, Option(help="Show progress bars.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace results that exist.")]
 Output = Annotated[Path, Option("--output", "-o", help="The folder for the results.")]
 
-_COMPARISON_FILES = ("comparison.nc", "comparison.png", "evidence.csv", "assignments.csv", "parameters.csv")
+_COMPARISON_FILES = (
+    "comparison.nc",
+    "comparison.png",
+    "evidence.csv",
+    "assignments.csv",
+    "parameters.csv",
+)
 
 
 def _prepare(folder: Path, names: tuple[str, ...], overwrite: bool) -> None:
     """Fail now, not after the sampling, if the results have nowhere to go."""
     if not overwrite and (found := [name for name in names if (folder / name).exists()]):
-        raise gb.InputError(f"{folder / found[0]} exists. Choose another --output, or add --overwrite.")
+        raise gb.InputError(
+            f"{folder / found[0]} exists. Choose another --output, or add --overwrite."
+        )
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        raise gb.InputError(f"{folder} cannot be written ({error.strerror}). Choose another --output.") from error
+        raise gb.InputError(
+            f"{folder} cannot be written ({error.strerror}). Choose another --output."
+        ) from error
 
 
-def _compare(study: "gb.Study", output: Path, overwrite: bool, **options: Any) -> "ClusterComparison":
+def _compare(
+    study: "gb.Study", output: Path, overwrite: bool, **options: Any
+) -> "ClusterComparison":
     import matplotlib
 
     from groupbayes.io.csv import write_csv
@@ -83,25 +95,48 @@ def demo(
     """Simulate two subgroups, and compare independent subjects with K = 1 to 3."""
     study, truth = gb.simulate("linear", random_seed=random_seed)
     result = _compare(
-        study, output, overwrite, draws=draws, tune=tune, chains=chains, cores=cores, random_seed=random_seed, progressbar=progressbar
+        study,
+        output,
+        overwrite,
+        draws=draws,
+        tune=tune,
+        chains=chains,
+        cores=cores,
+        random_seed=random_seed,
+        progressbar=progressbar,
     )
-    print(f"The truth is K = 2. That fit against the true labels: {result.fits[2].purity(truth.labels)}.")
+    print(
+        "The truth is K = 2. That fit against the true labels: "
+        f"{result.fits[2].purity(truth.labels)}."
+    )
 
 
 @app.command()
 def cluster(
     files: Annotated[list[str], Argument(help="SPM DCM files, a quoted pattern, or a GCM file.")],
-    clusters: Annotated[str, Option(help="The candidates, separated by commas.")] = "independent,1,2,3",
-    clustered: Annotated[list[str] | None, Option(help="What to cluster: a name, a group such as B, or a wildcard. Repeat it for more. The default is A, B, C and D.")] = None,
+    clusters: Annotated[
+        str, Option(help="The candidates, separated by commas.")
+    ] = "independent,1,2,3",
+    clustered: Annotated[
+        list[str] | None,
+        Option(
+            help="What to cluster: a name, a group such as B, or a wildcard. Repeat it for more. "
+            "The default is A, B, C and D."
+        ),
+    ] = None,
     convention: Annotated[str, Option(help="spm, raman or huge.")] = "spm",
-    model: Annotated[int | None, Option(help="The column, from 1, of a GCM with several models.")] = None,
+    model: Annotated[
+        int | None, Option(help="The column, from 1, of a GCM with several models.")
+    ] = None,
     output: Output = Path("groupbayes-results"),
     draws: Draws = 1000,
     tune: Tune = 500,
     chains: Chains = 4,
     cores: Cores = None,
     effort: Annotated[float, Option(help="Multiplies the work that goes into each draw.")] = 1.0,
-    target_se: Annotated[float, Option(help="The wanted standard error of each log evidence.")] = 0.4,
+    target_se: Annotated[
+        float, Option(help="The wanted standard error of each log evidence.")
+    ] = 0.4,
     random_seed: Seed = None,
     progressbar: Progressbar = True,
     overwrite: Overwrite = False,
@@ -111,7 +146,9 @@ def cluster(
         gb.read_study(files, convention=convention, model=model),
         output,
         overwrite,
-        clusters=[int(word) if word.isdecimal() else word for word in clusters.replace(",", " ").split()],
+        clusters=[
+            int(word) if word.isdecimal() else word for word in clusters.replace(",", " ").split()
+        ],
         clustered=clustered or None,
         draws=draws,
         tune=tune,

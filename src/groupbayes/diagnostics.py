@@ -58,7 +58,9 @@ def _entries(variable: xr.DataArray) -> list[str]:
     ]
 
 
-def _complaint(fault: str, failed: np.ndarray, badness: np.ndarray, texts: list[str], variables: np.ndarray) -> str:
+def _complaint(
+    fault: str, failed: np.ndarray, badness: np.ndarray, texts: list[str], variables: np.ndarray
+) -> str:
     counts = [
         f"{np.sum(failed & (variables == name))} of {np.sum(variables == name)} in {name}"
         for name in dict.fromkeys(variables[failed])
@@ -72,13 +74,17 @@ def diagnose(posterior: xr.Dataset, cure: str) -> Diagnostics:
     arrays = [variable.values.reshape(*variable.shape[:2], -1) for variable in posterior.values()]
     rhat = np.concatenate([statistic("rhat", draws) for draws in arrays])
     bulk = np.concatenate([statistic("ess", draws, method="bulk") for draws in arrays])
-    tail = np.concatenate([statistic("ess", draws, method="tail", prob=(0.05, 0.95)) for draws in arrays])
+    tail = np.concatenate(
+        [statistic("ess", draws, method="tail", prob=(0.05, 0.95)) for draws in arrays]
+    )
     ess = np.minimum(bulk, tail)
     entries = [entry for variable in posterior.values() for entry in _entries(variable)]
     variables = np.repeat(list(map(str, posterior)), [draws.shape[2] for draws in arrays])
     problems = []
     if np.isnan(rhat).any() or np.isnan(ess).any():
-        problems.append("R-hat or ESS cannot be computed: they need two chains of four draws that move.")
+        problems.append(
+            "R-hat or ESS cannot be computed: they need two chains of four draws that move."
+        )
     if (failed := rhat > MAX_RHAT).any():
         texts = [f"{entry} {value:.3f}" for entry, value in zip(entries, rhat, strict=True)]
         problems.append(_complaint(f"R-hat exceeds {MAX_RHAT}", failed, rhat, texts, variables))

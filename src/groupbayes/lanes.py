@@ -175,7 +175,9 @@ def _view(context: Any, builder: Any, kind: Any, source: Any, data: Any, shape: 
     for extent in reversed(shape[1:]):
         strides.insert(0, builder.mul(strides[0], extent))
     view = make_array(kind)(context, builder)
-    populate_array(view, builder.bitcast(data, view.data.type), shape, strides, size, source.meminfo)
+    populate_array(
+        view, builder.bitcast(data, view.data.type), shape, strides, size, source.meminfo
+    )
     if context.enable_nrt:
         context.nrt.incref(builder, kind, view._getvalue())
     return view._getvalue()

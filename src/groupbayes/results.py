@@ -36,10 +36,14 @@ class Result:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return "\n\n".join(part if isinstance(part, str) else part.to_string() for part in self._summary())
+        return "\n\n".join(
+            part if isinstance(part, str) else part.to_string() for part in self._summary()
+        )
 
     def _repr_html_(self) -> str:
         return "".join(
-            f'<p style="white-space: pre-line">{escape(part)}</p>' if isinstance(part, str) else part.to_html()
+            f'<p style="white-space: pre-line">{escape(part)}</p>'
+            if isinstance(part, str)
+            else part.to_html()
             for part in self._summary()
         )

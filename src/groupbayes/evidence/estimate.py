@@ -21,7 +21,11 @@ def _bridge(upward: np.ndarray, downward: np.ndarray) -> float:
         return expit(upward - ratio).sum() - expit(downward + ratio).sum()
 
     low, high = finite.min(initial=0) - 50, finite.max(initial=0) + 50
-    return brentq(imbalance, low, high, maxiter=500) if imbalance(low) > 0 > imbalance(high) else np.nan
+    return (
+        brentq(imbalance, low, high, maxiter=500)
+        if imbalance(low) > 0 > imbalance(high)
+        else np.nan
+    )
 
 
 def _monte_carlo_error(totals: np.ndarray) -> float:
@@ -44,7 +48,9 @@ def summarise(path: Path, positions: np.ndarray, record: Record) -> xr.Dataset:
         totals = slopes @ weights
         swaps = np.exp(np.minimum(record.upward + record.downward, 0)).mean(axis=(0, 1))
     gaps = range(len(positions) - 1)
-    bridge = sum(_bridge(record.upward[..., gap].ravel(), record.downward[..., gap].ravel()) for gap in gaps)
+    bridge = sum(
+        _bridge(record.upward[..., gap].ravel(), record.downward[..., gap].ravel()) for gap in gaps
+    )
     value, mcse = float(totals.mean()), _monte_carlo_error(totals)
     return xr.Dataset(
         {
@@ -56,7 +62,11 @@ def summarise(path: Path, positions: np.ndarray, record: Record) -> xr.Dataset:
             "rhat": ("temperature", statistic("rhat", slopes)),
             "swap_rate": ("temperature", np.append(swaps, np.nan)),
         },
-        {"chain": np.arange(slopes.shape[0]), "draw": np.arange(slopes.shape[1]), "temperature": path.temperature(positions)},
+        {
+            "chain": np.arange(slopes.shape[0]),
+            "draw": np.arange(slopes.shape[1]),
+            "temperature": path.temperature(positions),
+        },
         {
             "value": value,
             "se": float(np.hypot(mcse, value - bridge)),

@@ -32,7 +32,12 @@ class _Walkers:
     """The chains of one path, and the nominal seconds that each has left."""
 
     def __init__(
-        self, path: Path, rngs: Sequence[np.random.Generator], budget: float, cores: int, progress: Callable[[float], None]
+        self,
+        path: Path,
+        rngs: Sequence[np.random.Generator],
+        budget: float,
+        cores: int,
+        progress: Callable[[float], None],
     ) -> None:
         self._path, self._budget, self._progress = path, budget, progress
         self._parallel = Parallel(n_jobs=cores, max_nbytes=None)
@@ -40,7 +45,8 @@ class _Walkers:
         cost = len(positions) * path.cost(path.start(0, True, np.random.default_rng(0))[1])
         annealing = self._pilot_draws(2 * cost)
         self.walkers: list[Walker] = self._parallel(
-            delayed(new_walker)(path, positions, chain, annealing, rng) for chain, rng in enumerate(rngs)
+            delayed(new_walker)(path, positions, chain, annealing, rng)
+            for chain, rng in enumerate(rngs)
         )
         self._left = budget - annealing * self._draw_cost() / 2
 
@@ -49,16 +55,22 @@ class _Walkers:
         return self.walkers[0].positions
 
     def _draw_cost(self) -> float:
-        return 2 * float(np.mean([sum(map(self._path.cost, walker.steps)) for walker in self.walkers]))
+        return 2 * float(
+            np.mean([sum(map(self._path.cost, walker.steps)) for walker in self.walkers])
+        )
 
     def _pilot_draws(self, cost: float) -> int:
-        return int(np.clip(_PILOT_SHARE * self._budget / cost, _FEWEST_DRAWS, self._path.pilot_draws))
+        return int(
+            np.clip(_PILOT_SHARE * self._budget / cost, _FEWEST_DRAWS, self._path.pilot_draws)
+        )
 
     def affordable_draws(self) -> int:
         return int(np.clip(self._left / self._draw_cost(), 2 * _FEWEST_DRAWS, _MOST_DRAWS))
 
     def run(self, draws: int, tuning: bool = False) -> Record:
-        results = self._parallel(delayed(walk)(self._path, walker, draws, tuning) for walker in self.walkers)
+        results = self._parallel(
+            delayed(walk)(self._path, walker, draws, tuning) for walker in self.walkers
+        )
         self.walkers = [walker for walker, _ in results]
         self._left -= draws * self._draw_cost()
         self._progress(min(1 - self._left / self._budget, 1.0))
@@ -72,12 +84,16 @@ class _Walkers:
         self.walkers = [walker.moved_to(positions) for walker in self.walkers]
 
 
-def _sample(path: Path, walkers: _Walkers, target_se: float, may_refine: bool) -> tuple[xr.Dataset, Record | None]:
-    """Sample until precise enough or out of budget. A record comes back if the rungs are too coarse."""
+def _sample(
+    path: Path, walkers: _Walkers, target_se: float, may_refine: bool
+) -> tuple[xr.Dataset, Record | None]:
+    """Sample until precise enough or out of budget. A record means the rungs are too coarse."""
     affordable = walkers.affordable_draws()
     records, drawn, wanted = [], 0, 4 * path.pilot_draws
     while True:
-        more = min(wanted, affordable, drawn + affordable // 4) - drawn  # short, for the progress bar
+        more = (
+            min(wanted, affordable, drawn + affordable // 4) - drawn
+        )  # short, for the progress bar
         records.append(walkers.run(more))
         drawn += more
         if drawn < min(wanted, affordable):
@@ -88,7 +104,11 @@ def _sample(path: Path, walkers: _Walkers, target_se: float, may_refine: bool) -
         if drawn == affordable or (shortfall <= 1 and not worst_rhat(ladder) > MAX_LADDER_RHAT):
             return ladder, None
         discretisation = abs(ladder.attrs["value"] - ladder.attrs["bridge"])
-        if may_refine and discretisation > 0.7 * max(target_se, ladder.attrs["mcse"]) and drawn < affordable / 2:
+        if (
+            may_refine
+            and discretisation > 0.7 * max(target_se, ladder.attrs["mcse"])
+            and drawn < affordable / 2
+        ):
             return ladder, record
         wanted = int(drawn * np.clip(np.nan_to_num(1.2 * shortfall, nan=2.0), 1.5, 3))
 

@@ -27,7 +27,9 @@ class Path(Protocol):
     def start(self, chain: int, from_top: bool, rng: np.random.Generator) -> tuple[Any, Any]:
         """A state near position 1 or near 0, and step sizes, which stay with a rung."""
 
-    def advance(self, state: Any, steps: Any, position: float, tuning: bool, rng: np.random.Generator) -> None:
+    def advance(
+        self, state: Any, steps: Any, position: float, tuning: bool, rng: np.random.Generator
+    ) -> None:
         """Update `state` in place, leaving f(., position) invariant."""
 
     def measure(self, state: Any, position: float) -> tuple[float, float]:
@@ -62,7 +64,9 @@ class Record(NamedTuple):
     downward: np.ndarray  # for the state above the gap: log f below, minus at its own
 
 
-def new_walker(path: Path, positions: np.ndarray, chain: int, draws: int, rng: np.random.Generator) -> Walker:
+def new_walker(
+    path: Path, positions: np.ndarray, chain: int, draws: int, rng: np.random.Generator
+) -> Walker:
     """Fill the rungs by annealing, downwards for even chains and upwards for odd ones.
 
     A ladder that lags behind an abrupt change then lags in opposite ways, and R-hat shows it.
@@ -83,7 +87,9 @@ def walk(path: Path, walker: Walker, draws: int, tuning: bool) -> tuple[Walker, 
     """One draw advances every rung twice and tries every swap once."""
     positions, states, rng = walker.positions.tolist(), walker.states, walker.rng
     count = len(positions)
-    record = Record(np.zeros((draws, count)), np.empty((draws, count - 1)), np.empty((draws, count - 1)))
+    record = Record(
+        np.zeros((draws, count)), np.empty((draws, count - 1)), np.empty((draws, count - 1))
+    )
     for draw in range(draws):
         for parity in range(2):
             own = []
@@ -101,7 +107,9 @@ def walk(path: Path, walker: Walker, draws: int, tuning: bool) -> tuple[Walker, 
     return walker, record
 
 
-def place_rungs(path: Path, positions: np.ndarray, record: Record, fineness: float = 1.0) -> np.ndarray:
+def place_rungs(
+    path: Path, positions: np.ndarray, record: Record, fineness: float = 1.0
+) -> np.ndarray:
     """Positions at about equal thermodynamic distances, from a record taken at `positions`."""
     slopes, upward, downward = (part.reshape(-1, part.shape[-1]) for part in record)
     spread = np.ma.masked_invalid(slopes).std(axis=0).filled(0.0)
@@ -110,9 +118,13 @@ def place_rungs(path: Path, positions: np.ndarray, record: Record, fineness: flo
     with np.errstate(invalid="ignore"):
         abrupt = np.sqrt(np.clip(np.nan_to_num(-np.median(upward + downward, axis=0)), 0, 100))
     lengths = np.maximum(smooth, abrupt) + 1e-9
-    gaps = np.minimum(np.diff(positions) * path.spacing / lengths, 1 / (path.rungs[0] - 1)) / fineness
+    gaps = (
+        np.minimum(np.diff(positions) * path.spacing / lengths, 1 / (path.rungs[0] - 1)) / fineness
+    )
     # Gaps may only grow gradually: a spline rings where a short gap meets a long one.
-    grid = np.interp(np.linspace(0, len(gaps), 20 * len(gaps) + 1), range(len(positions)), positions)
+    grid = np.interp(
+        np.linspace(0, len(gaps), 20 * len(gaps) + 1), range(len(positions)), positions
+    )
     middles = (grid[1:] + grid[:-1]) / 2
     graded = np.min(np.repeat(gaps, 20) + _GRADING * np.abs(middles[:, None] - middles), axis=1)
     distance = np.append(0, np.cumsum(np.diff(grid) / graded))

@@ -7,7 +7,9 @@ import pandas as pd
 
 
 def _as_text(value: Any) -> Any:
-    risky = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r"))
+    risky = isinstance(value, str) and (
+        value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r")
+    )
     return f"'{value}" if risky else value
 
 

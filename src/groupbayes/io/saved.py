@@ -39,9 +39,14 @@ def read_tree(path: Path) -> xr.DataTree:
         with xr.open_datatree(path, engine="h5netcdf") as opened:
             tree = opened.load()
     except (OSError, ValueError, KeyError) as error:
-        raise InputError(f"{path} is not a readable netCDF file ({error}). Give a file that .save() wrote.") from error
+        raise InputError(
+            f"{path} is not a readable netCDF file ({error}). Give a file that .save() wrote."
+        ) from error
     if "groupbayes_format" not in tree.attrs:
         raise InputError(f"{path} is not a groupbayes result. Give a file that .save() wrote.")
     if (found := int(tree.attrs["groupbayes_format"])) > FORMAT_VERSION:
-        raise InputError(f"{path} has format {found}; this version reads up to {FORMAT_VERSION}. Upgrade groupbayes.")
+        raise InputError(
+            f"{path} has format {found}; this version reads up to {FORMAT_VERSION}. Upgrade "
+            "groupbayes."
+        )
     return tree

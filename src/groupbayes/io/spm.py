@@ -53,7 +53,9 @@ def _refuse_other_kinds(dcm: dict[str, Any]) -> None:
 
 
 def _names(what: str, given: list[str], series: Any, stem: str) -> tuple[str, ...]:
-    return unique_names(what, given or None, np.shape(series)[1] if np.ndim(series) > 1 else 1, stem)
+    return unique_names(
+        what, given or None, np.shape(series)[1] if np.ndim(series) > 1 else 1, stem
+    )
 
 
 def read_dcm(dcm: dict[str, Any], convention: Convention) -> tuple[Network, Recording]:

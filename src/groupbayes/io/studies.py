@@ -26,10 +26,12 @@ def _paths(files: Any) -> list[Path]:
     items = list(files) if isinstance(files, Iterable) and not isinstance(files, str) else [files]
     if not items or not all(isinstance(item, str | os.PathLike) for item in items):
         raise InputError(f"Give a path, a pattern or a list of paths; got {files!r}.")
-    paths = []
+    paths: list[Path] = []
     for item in (os.path.expanduser(each) for each in items):
         if os.path.isdir(item):
-            raise InputError(f"{item} is a folder. Give a pattern, such as {Path(item, '*', 'DCM*.mat')}.")
+            raise InputError(
+                f"{item} is a folder. Give a pattern, such as {Path(item, '*', 'DCM*.mat')}."
+            )
         found = [item] if os.path.exists(item) else sorted(glob.glob(item, recursive=True))
         if not found:
             raise InputError(f"No file matches {item}. Check the path and the working folder.")
@@ -43,7 +45,10 @@ def _column(cells: Any, model: int | None) -> list[Any]:
     rows = [row if isinstance(row, list) else [row] for row in rows]
     count = min(map(len, rows), default=1)
     if model is None and count > 1:
-        raise InputError(f"it holds {count} models for each of {len(rows)} subjects. Choose one with model=, from 1 to {count}.")
+        raise InputError(
+            f"it holds {count} models for each of {len(rows)} subjects. Choose one with model=, "
+            f"from 1 to {count}."
+        )
     if (model or 1) > count:
         raise InputError(f"model must be from 1 to {count}; got {model}.")
     return [row[(model or 1) - 1] for row in rows]
@@ -57,23 +62,35 @@ def _listed_file(name: str, gcm: Path) -> Path:
     for candidate in [*tails[:1], Path(name), *tails[1:]]:
         if candidate.is_file():
             return candidate
-    raise InputError(f"it lists {name}, which is neither there nor beside the GCM. Pass the DCM files themselves.")
+    raise InputError(
+        f"it lists {name}, which is neither there nor beside the GCM. Pass the DCM files "
+        "themselves."
+    )
 
 
 def _entries(path: Path, model: int | None, listed: bool = False) -> Iterator[_Entry]:
     variables = naming(str(path), read_variables, path, ["DCM"] if listed else ["GCM", "DCM"])
     if not variables:
-        raise InputError(f"{path}: it holds no variable DCM{'' if listed else ' or GCM'}. Give SPM's DCM files or a GCM file.")
+        raise InputError(
+            f"{path}: it holds no variable DCM{'' if listed else ' or GCM'}. Give SPM's DCM files "
+            "or a GCM file."
+        )
     cells = naming(str(path), _column, next(iter(variables.values())), model)
     parts = (*Path(os.path.abspath(path)).parent.parts, path.stem)
     for index, cell in enumerate(cells, 1):
         place = f"{path}, subject {index}" if len(cells) > 1 else str(path)
         if isinstance(cell, dict):
-            yield _Entry(place, (*parts, f"sub-{index:0{len(str(len(cells)))}d}") if len(cells) > 1 else parts, cell)
+            yield _Entry(
+                place,
+                (*parts, f"sub-{index:0{len(str(len(cells)))}d}") if len(cells) > 1 else parts,
+                cell,
+            )
         elif not listed and len(names := texts(cell)) == 1:
             yield from _entries(naming(place, _listed_file, names[0], path), None, listed=True)
         else:
-            raise InputError(f"{place}: this is neither a DCM nor a file name. Fill the cell or remove it.")
+            raise InputError(
+                f"{place}: this is neither a DCM nor a file name. Fill the cell or remove it."
+            )
 
 
 def _subject_names(entries: Sequence[_Entry]) -> list[str]:
@@ -96,12 +113,23 @@ def _difference(network: Network, first: Network) -> str:
         if own != expected:
             how = f"the {what} in another order" if set(own) == set(expected) else f"other {what}"
             return f"has {how}: {listing(own, 20)} against {listing(expected, 20)}"
-    sides = {"has": set(network.connections) - set(first.connections), "lacks": set(first.connections) - set(network.connections)}
-    return " and ".join(f"{verb} {listing(first.name(*each) for each in sorted(found))}" for verb, found in sides.items() if found)
+    sides = {
+        "has": set(network.connections) - set(first.connections),
+        "lacks": set(first.connections) - set(network.connections),
+    }
+    return " and ".join(
+        f"{verb} {listing(first.name(*each) for each in sorted(found))}"
+        for verb, found in sides.items()
+        if found
+    )
 
 
 def read_study(
-    files: Any, *, convention: str = "spm", model: int | None = None, subjects: Sequence[str] | None = None
+    files: Any,
+    *,
+    convention: str = "spm",
+    model: int | None = None,
+    subjects: Sequence[str] | None = None,
 ) -> Study:
     """Read SPM's DCMs for fMRI, estimated or not. Only the data and the specification are used.
 
@@ -131,12 +159,17 @@ def read_study(
             recordings.append(recording)
             if network != networks[0]:
                 raise InputError(
-                    f"{entry.place}: compared with {entries[0].place}, this DCM {_difference(network, networks[0])}. "
-                    "Give every subject the same network, with regions and inputs in the same order."
+                    f"{entry.place}: compared with {entries[0].place}, this DCM "
+                    f"{_difference(network, networks[0])}. "
+                    "Give every subject the same network, with regions and inputs in the same "
+                    "order."
                 )
             for earlier, other in zip(entries[:-1], recordings, strict=False):
                 if earlier.parts != entry.parts and np.array_equal(other.bold, recording.bold):
-                    raise InputError(f"{entry.place}: its series are those of {earlier.place}. List each subject once.")
+                    raise InputError(
+                        f"{entry.place}: its series are those of {earlier.place}. List each "
+                        "subject once."
+                    )
     if not entries:
         raise InputError(f"{files}: the GCM is empty. Give one that holds subjects.")
     found = _subject_names(entries)

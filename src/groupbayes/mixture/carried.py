@@ -61,7 +61,9 @@ def _move_mean(
 
 
 @helper
-def _rescale_axis(prior: Hyperparameters, population: Population, j: int, factor: float, with_means: bool) -> None:
+def _rescale_axis(
+    prior: Hyperparameters, population: Population, j: int, factor: float, with_means: bool
+) -> None:
     population.scale[j, j] *= factor**2
     for k in range(len(population.weights)):
         if with_means:
@@ -73,14 +75,20 @@ def _rescale_axis(prior: Hyperparameters, population: Population, j: int, factor
 
 @helper
 def _rescaled_terms(
-    prior: Hyperparameters, conditionals: Conditionals, population: Population, j: int, with_means: bool
+    prior: Hyperparameters,
+    conditionals: Conditionals,
+    population: Population,
+    j: int,
+    with_means: bool,
 ) -> float:
     """The terms of the log density, Jacobian included, that `_rescale_axis` changes."""
     scale, offset = population.scale[j, j], np.empty(len(prior.mean))
     total = prior.scale_shape * math.log(scale) - prior.scale_rate[j] * scale
     for k in range(0 if with_means else len(population.weights)):
         small.subtract(population.means[k], prior.mean, offset)
-        total -= (math.log(scale) + prior.kappa * small.quadratic(population.precisions[k], offset)) / 2
+        total -= (
+            math.log(scale) + prior.kappa * small.quadratic(population.precisions[k], offset)
+        ) / 2
     for n in range(len(population.labels)):
         total += conditionals.log_marginals[population.labels[n], n // WIDTH, n % WIDTH]
     return total
@@ -130,7 +138,11 @@ def _place_subjects(conditionals: Conditionals, population: Population, white: n
 
 @compiled
 def shift_means(
-    prior: Hyperparameters, gaussians: Gaussians, population: Population, step: float, rng: np.random.Generator
+    prior: Hyperparameters,
+    gaussians: Gaussians,
+    population: Population,
+    step: float,
+    rng: np.random.Generator,
 ) -> None:
     """Move every cluster's mean. Each x keeps its place within its conditional Gaussian."""
     conditionals = condition(gaussians, 1.0, population)
@@ -143,12 +155,18 @@ def shift_means(
 
 @compiled
 def rescale_spreads(
-    prior: Hyperparameters, gaussians: Gaussians, population: Population, tries: int, rng: np.random.Generator
+    prior: Hyperparameters,
+    gaussians: Gaussians,
+    population: Population,
+    tries: int,
+    rng: np.random.Generator,
 ) -> None:
     """Move the learned scale. Each x keeps its place within its conditional Gaussian."""
     conditionals = condition(gaussians, 1.0, population)
     white = _whitened(conditionals, population)
-    _place_subjects(_rescale(prior, gaussians, 1.0, conditionals, population, tries, rng), population, white)
+    _place_subjects(
+        _rescale(prior, gaussians, 1.0, conditionals, population, tries, rng), population, white
+    )
 
 
 @compiled
@@ -171,7 +189,9 @@ def gaussian_sweeps(
             for i in range(size):
                 white[n, i] = rng.standard_normal()
         if prior.learn_scale:
-            conditionals = _rescale(prior, gaussians, power, conditionals, population, 2 + size // 8, rng)
+            conditionals = _rescale(
+                prior, gaussians, power, conditionals, population, 2 + size // 8, rng
+            )
         for k in range(clusters):
             _move_mean(prior, conditionals, population, k, 1.0, rng)
         recentre(gaussians, power, population, conditionals)

@@ -7,10 +7,10 @@ independent; `effort` scales a limit on that work.
 import numpy as np
 
 from groupbayes.lanes import WIDTH
+from groupbayes.mixture.modes import find_modes, solvable_start
 from groupbayes.mixture.prior import Hierarchy
 from groupbayes.mixture.steps import Steps
 from groupbayes.mixture.surrogate import average_expansion, make_surrogate
-from groupbayes.mixture.modes import find_modes, solvable_start
 from groupbayes.mixture.sweep import Sweeper, scattered_population
 
 # The shares of the tuning after which the surrogate is refitted, and from how many draws.
@@ -18,13 +18,13 @@ _REFITS = ((0.03, 2), (0.08, 4), (0.16, 6), (0.3, 10), (0.5, 20))
 _ADAPTATION_ENDS = 0.7
 _TUNING_SWEEPS = 2
 _DRAWS_AN_AUTOCORRELATION_TIME = 3.0
-_SECONDS_A_SUBJECT_AND_DRAW = 1.4e-3  # nominal
+_SECONDS_A_DRAW = 0.05  # nominal, for up to 60 subjects
 _MOST_SWEEPS = 40
 
 
 def draw_budget(hierarchy: Hierarchy, effort: float) -> float:
     """The nominal seconds that one draw may take."""
-    return effort * _SECONDS_A_SUBJECT_AND_DRAW * max(len(hierarchy.subjects.names), 40)
+    return effort * _SECONDS_A_DRAW * max(len(hierarchy.subjects.names) / 60, 1)
 
 
 def autocorrelation_times(series: np.ndarray) -> np.ndarray:
@@ -32,14 +32,18 @@ def autocorrelation_times(series: np.ndarray) -> np.ndarray:
     centred = series - series.mean(axis=0)
     spectrum = np.fft.rfft(centred, 2 * len(series), axis=0)
     covariance = np.fft.irfft(np.abs(spectrum) ** 2, axis=0)[: len(series)]
-    correlation = np.divide(covariance, covariance[0], out=np.ones_like(covariance), where=covariance[0] > 0)
+    correlation = np.divide(
+        covariance, covariance[0], out=np.ones_like(covariance), where=covariance[0] > 0
+    )
     return 2 * np.sum(correlation * np.cumprod(correlation > 0.05, axis=0), axis=0) - 1
 
 
 def fit_sweeper(hierarchy: Hierarchy, thetas: np.ndarray, draws: int) -> Sweeper:
     """A sweeper whose surrogate fits some `draws` of the series `thetas`, the last among them."""
     picks = np.unique(np.linspace(len(thetas) - 1, 0, draws).astype(int))
-    surrogate = make_surrogate(average_expansion(hierarchy.subjects, thetas[picks]), hierarchy.parameters)
+    surrogate = make_surrogate(
+        average_expansion(hierarchy.subjects, thetas[picks]), hierarchy.parameters
+    )
     slowest = np.argsort(-autocorrelation_times(thetas).max(axis=1), kind="stable")[:WIDTH]
     return Sweeper(hierarchy, surrogate, np.sort(slowest))
 
@@ -55,7 +59,9 @@ def warm_up(hierarchy: Hierarchy) -> None:
 
 
 class Chain:
-    def __init__(self, hierarchy: Hierarchy, tune: int, effort: float, rng: np.random.Generator) -> None:
+    def __init__(
+        self, hierarchy: Hierarchy, tune: int, effort: float, rng: np.random.Generator
+    ) -> None:
         self._hierarchy, self._tune, self._effort, self._rng = hierarchy, tune, effort, rng
         self._refits = {int(share * tune): draws for share, draws in _REFITS}
         self._thetas: list[np.ndarray] = []
@@ -80,7 +86,9 @@ class Chain:
         self._drawn += 1
         self.steps.adapting = self._drawn <= _ADAPTATION_ENDS * self._tune
         count, self._credit = divmod(self._credit + self.sweeps, 1)
-        accepted = [self.sweeper.sweep(self.state, self.steps, 1.0, self._rng) for _ in range(int(count))]
+        accepted = [
+            self.sweeper.sweep(self.state, self.steps, 1.0, self._rng) for _ in range(int(count))
+        ]
         if self._drawn <= self._tune:
             self._learn()
         return sum(accepted) / count
@@ -89,7 +97,9 @@ class Chain:
         population = self.state.population
         self._thetas.append(self.sweeper.theta(self.state))
         # Each subject's own cluster mean does not depend on how the clusters are numbered.
-        self._populations.append(np.append(population.means[population.labels], np.log(np.diag(population.scale))))
+        self._populations.append(
+            np.append(population.means[population.labels], np.log(np.diag(population.scale)))
+        )
         if self._drawn in self._refits:
             thetas = np.array(self._thetas[len(self._thetas) // 5 :])
             self.sweeper = fit_sweeper(self._hierarchy, thetas, self._refits[self._drawn])
@@ -97,7 +107,11 @@ class Chain:
             self.steps.forget_mismatch()
             self._thetas, self._populations = [], []
         elif self._drawn == self._tune:
-            series = np.column_stack([np.reshape(self._thetas, (len(self._thetas), -1)), self._populations])
+            series = np.column_stack(
+                [np.reshape(self._thetas, (len(self._thetas), -1)), self._populations]
+            )
             # On ranks, as for R-hat, so that one excursion into a tail does not set the pace.
-            slowest = autocorrelation_times(series.argsort(axis=0).argsort(axis=0)).max() * self.sweeps
+            slowest = (
+                autocorrelation_times(series.argsort(axis=0).argsort(axis=0)).max() * self.sweeps
+            )
             self._sweeps_wanted = max(self._effort, 1.0) * slowest / _DRAWS_AN_AUTOCORRELATION_TIME

@@ -48,7 +48,8 @@ def _gaps(table: pd.DataFrame) -> tuple[Clusters, pd.DataFrame]:
 def _within_error(table: pd.DataFrame) -> list[str]:
     best, gaps = _gaps(table)
     return [
-        f"{candidate_name(best)} and {candidate_name(other)} cannot be told apart: their log evidences "
+        f"{candidate_name(best)} and {candidate_name(other)} cannot be told apart: their log "
+        "evidences "
         f"differ by {gap:.1f} ± {se:.1f}, which is within the Monte Carlo error."
         for other, gap, se in gaps.itertuples()
         if not gap > 2 * se
@@ -62,18 +63,28 @@ class ClusterComparison(Result):
     def table(self) -> pd.DataFrame:
         """For each candidate: log_evidence, its standard error se, and its probability."""
         rows = [[tree.attrs["value"], tree.attrs["se"]] for tree in self.ladders.values()]
-        table = pd.DataFrame(rows, pd.Index(list(self.ladders), dtype=object, name="clusters"), ["log_evidence", "se"])
+        table = pd.DataFrame(
+            rows,
+            pd.Index(list(self.ladders), dtype=object, name="clusters"),
+            ["log_evidence", "se"],
+        )
         return table.assign(probability=softmax(table["log_evidence"].to_numpy()))
 
     @cached_property
     def fits(self) -> dict[Clusters, Fit]:
         """Every candidate's `Fit`."""
-        return {each: Fit(self._tree[f"fits/{_group(each)}"].copy()) for each in self.settings["clusters"]}
+        return {
+            each: Fit(self._tree.children["fits"].children[_group(each)].copy())
+            for each in self.settings["clusters"]
+        }
 
     @cached_property
     def ladders(self) -> dict[Clusters, xr.DataTree]:
-        """Every candidate's integration, with a `temperature` dimension and each rung's diagnostics."""
-        return {each: self._tree[f"ladders/{_group(each)}"].copy() for each in self.settings["clusters"]}
+        """Every candidate's integration, with each rung's draws and diagnostics."""
+        return {
+            each: self._tree.children["ladders"].children[_group(each)].copy()
+            for each in self.settings["clusters"]
+        }
 
     @property
     def best(self) -> Fit:
@@ -93,13 +104,17 @@ class ClusterComparison(Result):
         if gaps.empty:
             return f"{candidate_name(best)} was the only candidate."
         other, gap, se = next(gaps.itertuples())
-        text = f"{candidate_name(best)} has the highest evidence, {gap:.1f} ± {se:.1f} above {candidate_name(other)}."
+        lead = f"{gap:.1f} ± {se:.1f} above {candidate_name(other)}"
+        text = f"{candidate_name(best)} has the highest evidence, {lead}."
         if close := self.indistinguishable:
             text += (
-                f" It cannot be told apart from {listing(map(candidate_name, close))}: that takes a lead "
+                f" It cannot be told apart from {listing(map(candidate_name, close))}: that takes "
+                "a lead "
                 f"of {_STRONG:g} and of two standard errors."
             )
-        if best != INDEPENDENT and best == max(each for each in self.table.index if each != INDEPENDENT):
+        if best != INDEPENDENT and best == max(
+            each for each in self.table.index if each != INDEPENDENT
+        ):
             text += " No larger K was tried."
         if not self.diagnostics.converged:
             text += " The sampling has not converged, so do not rely on this."
@@ -113,20 +128,34 @@ class ClusterComparison(Result):
 
     def _summary(self) -> list[str | pd.DataFrame]:
         table = self.table.round({"log_evidence": 2, "se": 2, "probability": 3})
-        return [f"Comparison for {len(self.best.assignments)} subjects.", table, self.verdict, str(self.diagnostics)]
+        return [
+            f"Comparison for {len(self.best.assignments)} subjects.",
+            table,
+            self.verdict,
+            str(self.diagnostics),
+        ]
 
 
 def _evidence(hierarchy: Hierarchy, fit: Fit, options: Options, target_se: float) -> xr.DataTree:
     columns = TextColumn("{task.description}"), BarColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=Console(stderr=True), disable=not options.progressbar) as bars, threadpool_limits(1):
+    with (
+        Progress(*columns, console=Console(stderr=True), disable=not options.progressbar) as bars,
+        threadpool_limits(1),
+    ):
         title = f"Evidence for {candidate_name(hierarchy.label)}"
         task = bars.add_task(title, total=1.0)
 
         def progress(leg: str, share: float) -> None:
             bars.update(task, description=f"{title}, {leg} leg", completed=0.99 * share)
 
-        tree = candidate_evidence(hierarchy, fit.idata["posterior"].to_dataset(), options, target_se, progress)
-        bars.update(task, description=f"{title}: {tree.attrs['value']:.2f} ± {tree.attrs['se']:.2f}", completed=1.0)
+        tree = candidate_evidence(
+            hierarchy, fit.idata["posterior"].to_dataset(), options, target_se, progress
+        )
+        bars.update(
+            task,
+            description=f"{title}: {tree.attrs['value']:.2f} ± {tree.attrs['se']:.2f}",
+            completed=1.0,
+        )
     return tree
 
 
@@ -136,8 +165,13 @@ def _diagnostics(result: ClusterComparison, target_se: float) -> Diagnostics:
     for (clusters, ladder), check in zip(result.ladders.items(), checks, strict=True):
         doubts = evidence_problems(ladder, target_se)
         converged &= not doubts
-        problems += [f"{candidate_name(clusters)}: {problem}" for problem in check.problems + doubts]
-    rhat, ess = np.max([check.max_rhat for check in checks]), np.min([check.min_ess for check in checks])
+        problems += [
+            f"{candidate_name(clusters)}: {problem}" for problem in check.problems + doubts
+        ]
+    rhat, ess = (
+        np.max([check.max_rhat for check in checks]),
+        np.min([check.min_ess for check in checks]),
+    )
     return Diagnostics(converged, float(rhat), float(ess), problems + _within_error(result.table))
 
 
@@ -187,19 +221,29 @@ def compare_clusters(
     options = make_options(draws, tune, chains, cores, random_seed, progressbar, "mixture", effort)
     target_se = positive_number("target_se", target_se)
     if isinstance(clusters, str) or not isinstance(clusters, Iterable):
-        raise InputError(f'clusters must list the candidates, as in ["independent", 1, 2]; got {clusters!r}.')
+        raise InputError(
+            f'clusters must list the candidates, as in ["independent", 1, 2]; got {clusters!r}.'
+        )
     hierarchies = [make_hierarchy(study, each, prior, clustered) for each in clusters]
     labels = [hierarchy.label for hierarchy in hierarchies]
     if not labels or len(set(labels)) < len(labels):
-        raise InputError(f"clusters must list at least one candidate, and none twice; got {labels}.")
+        raise InputError(
+            f"clusters must list at least one candidate, and none twice; got {labels}."
+        )
     tree = xr.DataTree.from_dict({"fits": None, "ladders": None})
     for hierarchy in hierarchies:
         fit = fit_hierarchy(hierarchy, options)
-        if fit.idata["posterior"].sizes["draw"] < draws or fit.idata["posterior"].sizes["chain"] < chains:
+        if (
+            fit.idata["posterior"].sizes["draw"] < draws
+            or fit.idata["posterior"].sizes["chain"] < chains
+        ):
             raise KeyboardInterrupt  # pm.sample swallowed one
         tree[f"fits/{_group(hierarchy.label)}"] = fit.idata
         tree[f"ladders/{_group(hierarchy.label)}"] = _evidence(hierarchy, fit, options, target_se)
-    tree.attrs = provenance("ClusterComparison", {"clusters": labels, "target_se": target_se, "random_seed": options.seed})
+    tree.attrs = provenance(
+        "ClusterComparison",
+        {"clusters": labels, "target_se": target_se, "random_seed": options.seed},
+    )
     result = ClusterComparison(tree)
     tree.attrs["diagnostics"] = json.dumps(asdict(_diagnostics(result, target_se)))
     warn_doubtful(result.diagnostics.problems)

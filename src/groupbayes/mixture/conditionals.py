@@ -105,7 +105,9 @@ def condition(gaussians: Gaussians, power: float, population: Population) -> Con
 
 
 @inner
-def label_log_weights(conditionals: Conditionals, weights: np.ndarray, n: int, out: np.ndarray) -> None:
+def label_log_weights(
+    conditionals: Conditionals, weights: np.ndarray, n: int, out: np.ndarray
+) -> None:
     for k in range(len(weights)):
         out[k] = math.log(weights[k]) + conditionals.log_marginals[k, n // WIDTH, n % WIDTH]
 
@@ -162,7 +164,9 @@ def summed_covariance(conditionals: Conditionals, labels: np.ndarray, k: int) ->
 
 
 @helper
-def _responsibilities(conditionals: Conditionals, population: Population) -> tuple[np.ndarray, float]:
+def _responsibilities(
+    conditionals: Conditionals, population: Population
+) -> tuple[np.ndarray, float]:
     """Label probabilities as (K, block, lane), and the log-likelihood of the population."""
     shares = np.zeros(conditionals.log_marginals.shape)
     values = np.empty(len(shares))
@@ -188,7 +192,9 @@ def population_log_likelihood(gaussians: Gaussians, power: float, population: Po
 
 
 @compiled
-def power_derivative(gaussians: Gaussians, power: float, population: Population) -> tuple[float, float]:
+def power_derivative(
+    gaussians: Gaussians, power: float, population: Population
+) -> tuple[float, float]:
     """`population_log_likelihood`, and its derivative by the power: the expected log g."""
     conditionals = condition(gaussians, power, population)
     shares, log_likelihood = _responsibilities(conditionals, population)
@@ -201,7 +207,10 @@ def power_derivative(gaussians: Gaussians, power: float, population: Population)
             precision = as_lanes(gaussians.block_precision)[block]
             expected = as_lanes(gaussians.block_value)[block]
             for i in range(size):
-                offset[i] = as_lanes(conditionals.centres)[k, block, i] - as_lanes(gaussians.block_anchor)[block, i]
+                offset[i] = (
+                    as_lanes(conditionals.centres)[k, block, i]
+                    - as_lanes(gaussians.block_anchor)[block, i]
+                )
                 row = 0.5 * precision[i, i] * (work[1, i, i] + offset[i] * offset[i])
                 for j in range(i):
                     row += precision[i, j] * (work[1, i, j] + offset[i] * offset[j])

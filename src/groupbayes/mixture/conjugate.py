@@ -25,7 +25,9 @@ def draw_labels(population: Population, rng: np.random.Generator) -> None:
 
 
 @helper
-def _draw_cluster(prior: Hyperparameters, population: Population, k: int, rng: np.random.Generator) -> int:
+def _draw_cluster(
+    prior: Hyperparameters, population: Population, k: int, rng: np.random.Generator
+) -> int:
     """Draw cluster k's precision and mean from their Normal-Wishart posterior; return its size."""
     size = len(prior.mean)
     centre, scale, vector = prior.mean.copy(), population.scale.copy(), np.empty(size)
@@ -59,7 +61,9 @@ def _draw_cluster(prior: Hyperparameters, population: Population, k: int, rng: n
 
 
 @compiled
-def update_clusters(prior: Hyperparameters, population: Population, rng: np.random.Generator) -> None:
+def update_clusters(
+    prior: Hyperparameters, population: Population, rng: np.random.Generator
+) -> None:
     """Try a split or merge, then draw the weights, means, precisions and learned scale."""
     clusters = len(population.weights)
     if clusters > 1:
@@ -75,4 +79,6 @@ def update_clusters(prior: Hyperparameters, population: Population, rng: np.rand
         rate = prior.scale_rate[j]
         for k in range(clusters):
             rate += population.precisions[k, j, j] / 2
-        population.scale[j, j] = rng.standard_gamma(prior.scale_shape + clusters * prior.nu / 2) / rate
+        population.scale[j, j] = (
+            rng.standard_gamma(prior.scale_shape + clusters * prior.nu / 2) / rate
+        )

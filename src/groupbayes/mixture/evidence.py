@@ -20,13 +20,18 @@ from groupbayes.seeds import stream
 
 _SURROGATE_DRAWS = 48
 # Each leg's budget, as a share of what the fit's draws may cost.
-_BUDGET_SHARES = {"gaussian": 0.5, "exact": 1.1}
-_LEG_TEXTS = {"gaussian": "from the prior to the Gaussian approximation", "exact": "from the Gaussian approximation to the posterior"}
+_BUDGET_SHARES = {"gaussian": 0.5, "exact": 0.7}
+_LEG_TEXTS = {
+    "gaussian": "from the prior to the Gaussian approximation",
+    "exact": "from the Gaussian approximation to the posterior",
+}
 
 
 def _population(hierarchy: Hierarchy, draw: xr.Dataset, rng: np.random.Generator) -> Population:
     """A draw of a fit as a state of the sampler."""
-    population = scattered_population(hierarchy, draw["theta"].values[:, hierarchy.parameters.clustered], rng)
+    population = scattered_population(
+        hierarchy, draw["theta"].values[:, hierarchy.parameters.clustered], rng
+    )
     if not hierarchy.is_independent:
         population.weights[:] = draw["weights"].values if hierarchy.clusters > 1 else 1.0
         population.means[:] = draw["cluster_mean"].values
@@ -39,7 +44,11 @@ def _population(hierarchy: Hierarchy, draw: xr.Dataset, rng: np.random.Generator
 
 
 def candidate_evidence(
-    hierarchy: Hierarchy, posterior: xr.Dataset, options: Options, target_se: float, progress: Callable[[str, float], None]
+    hierarchy: Hierarchy,
+    posterior: xr.Dataset,
+    options: Options,
+    target_se: float,
+    progress: Callable[[str, float], None],
 ) -> xr.DataTree:
     """A tree with a child for each sampled leg, and `value` and `se` in its attributes."""
     rng = stream(options.seed, hierarchy.key, 3)
@@ -51,9 +60,13 @@ def candidate_evidence(
     legs: dict[str, xr.Dataset] = {}
 
     def integrate(path: Path, target: float) -> list[Walker]:
-        rngs = [stream(options.seed, hierarchy.key, 4 + len(legs), chain) for chain in range(len(last))]
+        rngs = [
+            stream(options.seed, hierarchy.key, 4 + len(legs), chain) for chain in range(len(last))
+        ]
         budget = _BUDGET_SHARES[path.name] * options.draws * draw_budget(hierarchy, options.effort)
-        legs[path.name], walkers = integrate_path(path, rngs, target, budget, options.cores, partial(progress, path.name))
+        legs[path.name], walkers = integrate_path(
+            path, rngs, target, budget, options.cores, partial(progress, path.name)
+        )
         return walkers
 
     def variance() -> float:
@@ -65,8 +78,14 @@ def candidate_evidence(
         walkers = integrate(GaussianLeg(sweeper, populations, rng), share * target_se)
         gaussian = [walker.states[-1] for walker in walkers]
     if not hierarchy.subjects.is_gaussian:
-        states = [sweeper.state_at(each, draw["theta"].values) for each, draw in zip(populations, last, strict=True)]
-        excess = [sweeper.excess(*sweeper.surrogate.split(theta)).sum() for theta in thetas[:: max(len(thetas) // 100, 1)]]
+        states = [
+            sweeper.state_at(each, draw["theta"].values)
+            for each, draw in zip(populations, last, strict=True)
+        ]
+        excess = [
+            sweeper.excess(*sweeper.surrogate.split(theta)).sum()
+            for theta in thetas[:: max(len(thetas) // 100, 1)]
+        ]
         left = np.fmax(target_se**2 - variance(), target_se**2 / 3)
         integrate(ExactLeg(sweeper, gaussian, states, float(np.std(excess))), math.sqrt(left))
     tree = xr.DataTree.from_dict(legs)
@@ -80,9 +99,13 @@ def evidence_problems(evidence: xr.DataTree, target_se: float) -> list[str]:
     for name, leg in evidence.children.items():
         if not (rhat := worst_rhat(leg.to_dataset())) <= MAX_LADDER_RHAT:
             problems.append(
-                f"The chains disagree on the path {_LEG_TEXTS[name]} (R-hat {rhat:.2f}, limit {MAX_LADDER_RHAT}), so "
+                f"The chains disagree on the path {_LEG_TEXTS[name]} (R-hat {rhat:.2f}, limit "
+                f"{MAX_LADDER_RHAT}), so "
                 "the evidence may be off by more than its standard error. Raise effort."
             )
     if not (se := evidence.attrs["se"]) <= target_se:
-        problems.append(f"The standard error of the evidence is {se:.2f}, above the target of {target_se:g}. Raise effort.")
+        problems.append(
+            f"The standard error of the evidence is {se:.2f}, above the target of {target_se:g}. "
+            "Raise effort."
+        )
     return problems

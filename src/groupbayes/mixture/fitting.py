@@ -67,7 +67,9 @@ class Fit(Result):
             For the test.
         """
         self._need_clusters("purity")
-        return balanced_purity(self.assignments.idxmax(axis=1).rename("cluster"), labels, permutations, random_seed)
+        return balanced_purity(
+            self.assignments.idxmax(axis=1).rename("cluster"), labels, permutations, random_seed
+        )
 
     def plot(self) -> "Figure":
         """Who belongs where, and each cluster's parameters with 95% intervals."""
@@ -91,7 +93,9 @@ class Fit(Result):
 
 
 def fit_hierarchy(hierarchy: Hierarchy, options: Options) -> Fit:
-    from groupbayes.mixture.sampling import sample  # imports PyMC, which reading results does not need
+    from groupbayes.mixture.sampling import (
+        sample,
+    )  # imports PyMC, which reading results does not need
 
     return Fit(pack(hierarchy, options, sample(hierarchy, options)))
 

@@ -28,7 +28,9 @@ class _Point(NamedTuple):
 class _Frame:
     """The linear map from whitened coordinates: a row for each subject, then for each cluster."""
 
-    def __init__(self, hierarchy: Hierarchy, surrogate: Surrogate, population: Population, progress: float) -> None:
+    def __init__(
+        self, hierarchy: Hierarchy, surrogate: Surrogate, population: Population, progress: float
+    ) -> None:
         self._subjects, self._surrogate, self._progress = hierarchy.subjects, surrogate, progress
         gaussians, prior, labels = surrogate.gaussians, hierarchy.prior, population.labels
         self._labels, self._members = labels, np.eye(hierarchy.clusters)[:, labels]
@@ -44,23 +46,35 @@ class _Frame:
         pulls = self._members @ times(self._follows.mT, gradients)
         shifts = times(self._mean_spreads, times(self._mean_spreads.mT, pulls))
         self._mean_centres = prior.mean + shifts
-        self._centres = prior.mean + times(covariances, gradients) + times(self._follows, shifts[labels])
+        self._centres = (
+            prior.mean + times(covariances, gradients) + times(self._follows, shifts[labels])
+        )
 
     def position(self, state: State) -> np.ndarray:
         shifts = state.population.means - self._mean_centres
         offsets = state.population.x - self._centres - times(self._follows, shifts[self._labels])
-        return self._stack(times(self._roots.mT, offsets), state.e, times(self._mean_roots.mT, shifts))
+        return self._stack(
+            times(self._roots.mT, offsets), state.e, times(self._mean_roots.mT, shifts)
+        )
 
     def _stack(self, x: np.ndarray, e: np.ndarray, means: np.ndarray) -> np.ndarray:
         rows = np.zeros((len(x) + len(means), x.shape[1] + e.shape[1]))
-        rows[: len(x), : x.shape[1]], rows[: len(x), x.shape[1] :], rows[len(x) :, : x.shape[1]] = x, e, means
+        rows[: len(x), : x.shape[1]], rows[: len(x), x.shape[1] :], rows[len(x) :, : x.shape[1]] = (
+            x,
+            e,
+            means,
+        )
         return rows
 
     def evaluate(self, position: np.ndarray) -> _Point:
         count, size = self._centres.shape
         _, others, expansion = self._surrogate
         shifts = times(self._mean_spreads, position[count:, :size])
-        x = self._centres + times(self._follows, shifts[self._labels]) + times(self._spreads, position[:count, :size])
+        x = (
+            self._centres
+            + times(self._follows, shifts[self._labels])
+            + times(self._spreads, position[:count, :size])
+        )
         e = position[:count, size:].copy()
         theta, approximate = assemble(self._surrogate, np.arange(count), x, e)
         value, gradient = self._subjects.rough_gradient(theta)
@@ -69,7 +83,9 @@ class _Frame:
         by_others = gradient[:, others.positions]
         by_x = gradient[:, others.clustered] + times(others.follow.mT, by_others)
         by_means = times(self._mean_spreads.mT, self._members @ times(self._follows.mT, by_x))
-        force = self._stack(times(self._spreads.mT, by_x), times(others.root.mT, by_others), by_means)
+        force = self._stack(
+            times(self._spreads.mT, by_x), times(others.root.mT, by_others), by_means
+        )
         return _Point(self._mean_centres + shifts, x, e, theta, approximate, force)
 
 
@@ -93,7 +109,10 @@ def glide(
     point = frame.evaluate(position)
     for _ in range(leaps):
         momentum += step / 2 * point.force
-        position, momentum = cosine * position + sine * momentum, cosine * momentum - sine * position
+        position, momentum = (
+            cosine * position + sine * momentum,
+            cosine * momentum - sine * position,
+        )
         point = frame.evaluate(position)
         momentum += step / 2 * point.force
     excess = hierarchy.subjects.log_likelihood(point.theta) - point.approximate
@@ -102,10 +121,17 @@ def glide(
     if hierarchy.is_independent:
         log_odds, groups = gains[:count], np.arange(count)
     else:
-        log_odds, groups = gains[count:] + np.bincount(population.labels, gains[:count], hierarchy.clusters), population.labels
+        log_odds, groups = (
+            gains[count:] + np.bincount(population.labels, gains[:count], hierarchy.clusters),
+            population.labels,
+        )
     accepted = -rng.standard_exponential(len(log_odds)) < log_odds
     moved = accepted[groups]
     if not hierarchy.is_independent:
         population.means[accepted] = point.means[accepted]
-    population.x[moved], state.e[moved], state.excess[moved] = point.x[moved], point.e[moved], excess[moved]
+    population.x[moved], state.e[moved], state.excess[moved] = (
+        point.x[moved],
+        point.e[moved],
+        excess[moved],
+    )
     return np.exp(np.minimum(np.fmax(log_odds, -np.inf), 0))[groups]

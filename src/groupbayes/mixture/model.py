@@ -59,23 +59,31 @@ def _clustered_theta(hierarchy: Hierarchy) -> Any:
 def pymc_model(hierarchy: Hierarchy) -> pm.Model:
     parameters = hierarchy.parameters
     inside, outside = parameters.only(parameters.clustered), parameters.only(~parameters.clustered)
-    with pm.Model(coords={"subject": hierarchy.subjects.names, "parameter": parameters.names}) as model:
+    with pm.Model(
+        coords={"subject": hierarchy.subjects.names, "parameter": parameters.names}
+    ) as model:
         parts = []
         if inside.names:
             clusters = np.arange(1, hierarchy.clusters + 1)
-            model.add_coords({"cluster": clusters, "clustered": inside.names, "clustered_2": inside.names})
+            model.add_coords(
+                {"cluster": clusters, "clustered": inside.names, "clustered_2": inside.names}
+            )
             parts.append(_clustered_theta(hierarchy))
         if outside.names:
             model.add_coord("unclustered", outside.names)
             sd = np.sqrt(outside.variance)
-            parts.append(pm.Normal("unclustered_theta", outside.mean, sd, dims=("subject", "unclustered")))
+            parts.append(
+                pm.Normal("unclustered_theta", outside.mean, sd, dims=("subject", "unclustered"))
+            )
         order = np.argsort(np.argsort(~parameters.clustered, kind="stable"))
         theta = pt.concatenate(parts, axis=1)[:, order]
         hierarchy.subjects.observe(pm.Deterministic("theta", theta, dims=("subject", "parameter")))
     return model
 
 
-def model_point(hierarchy: Hierarchy, population: Population, theta: np.ndarray) -> dict[str, np.ndarray]:
+def model_point(
+    hierarchy: Hierarchy, population: Population, theta: np.ndarray
+) -> dict[str, np.ndarray]:
     """A state as the model's value variables, which are transformed to be unconstrained."""
     clustered = hierarchy.parameters.clustered
     point = {}

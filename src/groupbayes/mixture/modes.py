@@ -18,7 +18,9 @@ def solvable_start(hierarchy: Hierarchy, widest: float, rng: np.random.Generator
     shape = len(subjects.names), len(parameters.names)
     theta, failed = np.empty(shape), np.ones(shape[0], dtype=bool)
     for width in [*np.geomspace(widest, 0.01, 8), *np.ones(100)]:
-        theta[failed] = (parameters.mean + width * np.sqrt(parameters.variance) * rng.normal(size=shape))[failed]
+        theta[failed] = (
+            parameters.mean + width * np.sqrt(parameters.variance) * rng.normal(size=shape)
+        )[failed]
         failed = ~np.isfinite(subjects.log_likelihood(theta))
         if not failed.any():
             return theta
@@ -30,7 +32,11 @@ def solvable_start(hierarchy: Hierarchy, widest: float, rng: np.random.Generator
 
 def _climb(hierarchy: Hierarchy, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Levenberg-Marquardt ascent under the fixed priors; the end points and their log densities."""
-    subjects, mean, variance = hierarchy.subjects, hierarchy.parameters.mean, hierarchy.parameters.variance
+    subjects, mean, variance = (
+        hierarchy.subjects,
+        hierarchy.parameters.mean,
+        hierarchy.parameters.variance,
+    )
 
     def log_density(theta: np.ndarray) -> np.ndarray:
         return subjects.log_likelihood(theta) - np.sum((theta - mean) ** 2 / variance, axis=1) / 2
@@ -43,7 +49,9 @@ def _climb(hierarchy: Hierarchy, theta: np.ndarray) -> tuple[np.ndarray, np.ndar
         trials = [damping * factor for factor in (0.1, 1.0, 10.0)]
         damping = damping * 100
         for trial in trials:
-            moved = start + solve_each(precision + (1 + trial[:, None, None]) * np.diag(1 / variance), gradient)
+            moved = start + solve_each(
+                precision + (1 + trial[:, None, None]) * np.diag(1 / variance), gradient
+            )
             reached = log_density(moved)
             better = reached > height
             theta = np.where(better[:, None], moved, theta)

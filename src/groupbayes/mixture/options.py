@@ -22,7 +22,14 @@ class Options:
 
 
 def make_options(
-    draws: Any, tune: Any, chains: Any, cores: Any, random_seed: Any, progressbar: Any, sampler: Any, effort: Any
+    draws: Any,
+    tune: Any,
+    chains: Any,
+    cores: Any,
+    random_seed: Any,
+    progressbar: Any,
+    sampler: Any,
+    effort: Any,
 ) -> Options:
     if sampler not in ("mixture", "nuts"):
         raise InputError(f'sampler must be "mixture" or "nuts"; got {sampler!r}.')

@@ -30,10 +30,14 @@ class GaussianLeg:
     spacing = 0.9
     pilot_draws = 40
 
-    def __init__(self, sweeper: Sweeper, posterior: Sequence[Population], rng: np.random.Generator) -> None:
+    def __init__(
+        self, sweeper: Sweeper, posterior: Sequence[Population], rng: np.random.Generator
+    ) -> None:
         self._prior, gaussians = sweeper.hierarchy.prior, sweeper.surrogate.gaussians
         # The surrogates' constants are large and known, so they stay out of the integral.
-        self._gaussians = gaussians._replace(value=0 * gaussians.value, block_value=0 * gaussians.block_value)
+        self._gaussians = gaussians._replace(
+            value=0 * gaussians.value, block_value=0 * gaussians.block_value
+        )
         self._posterior = posterior
         self._cost = 3 * gaussian_sweep_cost(sweeper.hierarchy)
         # The data first matter where power x (prior mean of log g) is about 1. The power grows
@@ -52,16 +56,29 @@ class GaussianLeg:
     def temperature(self, position: Any) -> Any:
         return (np.expm1(self._rate * position) / np.expm1(self._rate)) ** 2
 
-    def start(self, chain: int, from_top: bool, rng: np.random.Generator) -> tuple[Population, None]:
+    def start(
+        self, chain: int, from_top: bool, rng: np.random.Generator
+    ) -> tuple[Population, None]:
         return (self._posterior[chain].copy() if from_top else self._from_prior(rng)), None
 
-    def advance(self, state: Population, steps: None, position: float, tuning: bool, rng: np.random.Generator) -> None:
+    def advance(
+        self,
+        state: Population,
+        steps: None,
+        position: float,
+        tuning: bool,
+        rng: np.random.Generator,
+    ) -> None:
         gaussian_sweeps(self._prior, self._gaussians, self.temperature(position), state, 2, rng)
 
     def measure(self, state: Population, position: float) -> tuple[float, float]:
-        log_density, derivative = power_derivative(self._gaussians, self.temperature(position), state)
+        log_density, derivative = power_derivative(
+            self._gaussians, self.temperature(position), state
+        )
         grown = math.expm1(self._rate * position)
-        return log_density, derivative * 2 * self._rate * grown * (grown + 1) / math.expm1(self._rate) ** 2
+        return log_density, derivative * 2 * self._rate * grown * (grown + 1) / math.expm1(
+            self._rate
+        ) ** 2
 
     def log_density(self, state: Population, position: float) -> float:
         return population_log_likelihood(self._gaussians, self.temperature(position), state)
@@ -79,7 +96,11 @@ class ExactLeg:
     pilot_draws = 20
 
     def __init__(
-        self, sweeper: Sweeper, gaussian: Sequence[Population], posterior: Sequence[State], mismatch: float
+        self,
+        sweeper: Sweeper,
+        gaussian: Sequence[Population],
+        posterior: Sequence[State],
+        mismatch: float,
     ) -> None:
         self._sweeper, self._gaussian, self._posterior = sweeper, gaussian, posterior
         # A posterior much wider than its surrogate opens up only as the progress nears 1.
@@ -95,13 +116,17 @@ class ExactLeg:
             state = State(population, e, self._sweeper.excess(population.x, e))
         return state, Steps.initial(len(state.e))
 
-    def advance(self, state: State, steps: Steps, position: float, tuning: bool, rng: np.random.Generator) -> None:
+    def advance(
+        self, state: State, steps: Steps, position: float, tuning: bool, rng: np.random.Generator
+    ) -> None:
         steps.adapting = tuning
         self._sweeper.sweep(state, steps, self.temperature(position), rng)
 
     def measure(self, state: State, position: float) -> tuple[float, float]:
         speed = -self._rate * math.exp(-self._rate * position) / math.expm1(-self._rate)
-        return self.log_density(state, position), speed * correction_slope(state.excess, self.temperature(position))
+        return self.log_density(state, position), speed * correction_slope(
+            state.excess, self.temperature(position)
+        )
 
     def log_density(self, state: State, position: float) -> float:
         return log_corrections(state.excess, self.temperature(position)).sum()

@@ -88,7 +88,9 @@ def _hyperparameters(prior: ClusterPrior, parameters: Parameters) -> Hyperparame
     nu = max(4 * size, 12) if prior.nu is None else prior.nu
     # PyMC's Wishart takes whole degrees of freedom only.
     nu = whole_number("nu", int(nu) if isinstance(nu, float) and nu.is_integer() else nu, size)
-    within_sd = _vector("within_sd", prior.within_sd, 0.3 * np.sqrt(parameters.variance), parameters)
+    within_sd = _vector(
+        "within_sd", prior.within_sd, 0.3 * np.sqrt(parameters.variance), parameters
+    )
     if np.any(within_sd <= 0):
         raise InputError(f"within_sd must be positive; got {within_sd.tolist()}.")
     scale = np.diag(nu * within_sd**2)
@@ -150,7 +152,9 @@ def make_hierarchy(
     mask = parameters.clustered if clustered is None else parameters.select(clustered)
     if isinstance(clusters, str):
         if clusters != INDEPENDENT:
-            raise InputError(f'clusters must be a whole number or "{INDEPENDENT}"; got {clusters!r}.')
+            raise InputError(
+                f'clusters must be a whole number or "{INDEPENDENT}"; got {clusters!r}.'
+            )
         mask, clusters, prior = np.zeros_like(mask), 1, None
     elif not mask.any():
         raise InputError(f'clustered is empty. Name a parameter, or use clusters="{INDEPENDENT}".')

@@ -68,7 +68,9 @@ def assemble(
             other = others.mean[n, i] + small.dot(others.follow[n, i], offset, size)
             other += small.dot(others.root[n, i], e[row], extra)
             theta[row, others.positions[i]] = other
-            value += ((other - others.prior_mean[i]) ** 2 / others.prior_variance[i] - e[row, i] ** 2) / 2
+            value += (
+                (other - others.prior_mean[i]) ** 2 / others.prior_variance[i] - e[row, i] ** 2
+            ) / 2
         values[row] = value
     return theta, values
 
@@ -106,7 +108,9 @@ def propose_subjects(
         step, freedom = min(steps[n] * math.exp(2 * rng.random() - 1), 1.0), 10.0 + 4 * total
         if rng.random() < _ESCAPES:
             step, freedom = step * math.exp(-2.5 * rng.random()), 1.0
-        spread = step * math.sqrt((freedom + length) / (2 * rng.standard_gamma((freedom + total) / 2)))
+        spread = step * math.sqrt(
+            (freedom + length) / (2 * rng.standard_gamma((freedom + total) / 2))
+        )
         for i in range(total):
             white[i] = math.sqrt(1 - step**2) * white[i] + spread * rng.standard_normal()
         log_factors[row] = _log_normal_over_t(small.dot(white, white, total), freedom, total)

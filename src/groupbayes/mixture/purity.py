@@ -32,32 +32,48 @@ class Purity:
     counts: pd.DataFrame
 
     def __repr__(self) -> str:
-        return f"Balanced purity {self.balanced_purity:.3f} (purity {self.purity:.3f}), permutation p = {self.p_value:.2g}"
+        return (
+            f"Balanced purity {self.balanced_purity:.3f} (purity {self.purity:.3f}), permutation "
+            f"p = {self.p_value:.2g}"
+        )
 
 
 def _aligned(labels: Any, subjects: pd.Index) -> pd.Series:
     """Labels that carry names are matched by name, and others by position."""
-    if isinstance(labels, Mapping) or (isinstance(labels, pd.Series) and not isinstance(labels.index, pd.RangeIndex)):
+    if isinstance(labels, Mapping) or (
+        isinstance(labels, pd.Series) and not isinstance(labels.index, pd.RangeIndex)
+    ):
         named = pd.Series(labels).rename(index=str)
         if named.index.has_duplicates:
-            raise InputError(f"labels names {listing(named.index[named.index.duplicated()])} twice. Keep one.")
+            raise InputError(
+                f"labels names {listing(named.index[named.index.duplicated()])} twice. Keep one."
+            )
         series = named.reindex(subjects)
     elif np.shape(labels) == (len(subjects),):
         series = pd.Series(list(labels), subjects)
     else:
-        raise InputError(f"labels needs one value for each of {len(subjects)} subjects; got shape {np.shape(labels)}.")
+        raise InputError(
+            f"labels needs one value for each of {len(subjects)} subjects; got shape "
+            f"{np.shape(labels)}."
+        )
     if series.isna().any():
-        raise InputError(f"labels has no value for {listing(subjects[series.isna()])}. Give every subject one.")
+        raise InputError(
+            f"labels has no value for {listing(subjects[series.isna()])}. Give every subject one."
+        )
     if series.nunique() < 2:
         raise InputError("labels must name at least two groups.")
     return series.rename("group")
 
 
-def balanced_purity(clusters: pd.Series, labels: Any, permutations: int, random_seed: Any) -> Purity:
+def balanced_purity(
+    clusters: pd.Series, labels: Any, permutations: int, random_seed: Any
+) -> Purity:
     groups = _aligned(labels, clusters.index)
     codes, members = pd.factorize(groups)[0], pd.get_dummies(clusters).to_numpy(dtype=float)
     rng = np.random.default_rng(root_seed(random_seed))
-    shuffled = rng.permuted(np.tile(codes, (whole_number("permutations", permutations, 1), 1)), axis=1)
+    shuffled = rng.permuted(
+        np.tile(codes, (whole_number("permutations", permutations, 1), 1)), axis=1
+    )
     every = np.vstack([codes, shuffled])
     count = codes.max() + 1
     majorities = np.max([(every == group) @ members for group in range(count)], axis=0).sum(axis=1)

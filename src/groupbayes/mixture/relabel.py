@@ -7,7 +7,9 @@ from scipy.special import softmax
 _MOST_PASSES = 50
 
 
-def memberships(x: np.ndarray, weights: np.ndarray, means: np.ndarray, precisions: np.ndarray) -> np.ndarray:
+def memberships(
+    x: np.ndarray, weights: np.ndarray, means: np.ndarray, precisions: np.ndarray
+) -> np.ndarray:
     """Label probabilities given x, as (draw, subject, cluster). Every argument leads with draw."""
     log_densities = np.empty((*x.shape[:2], weights.shape[1]))
     for k in range(weights.shape[1]):
@@ -28,10 +30,15 @@ def matching_orders(shares: np.ndarray) -> np.ndarray:
     orders = np.zeros((count, clusters), dtype=int)
     for _ in range(_MOST_PASSES):
         agreement = np.log(reference + 1e-9).T @ shares
-        previous, orders = orders, np.array([linear_sum_assignment(each, maximize=True)[1] for each in agreement])
+        previous, orders = (
+            orders,
+            np.array([linear_sum_assignment(each, maximize=True)[1] for each in agreement]),
+        )
         reference = np.take_along_axis(shares, orders[:, None], axis=2).mean(axis=0)
         if np.array_equal(orders, previous):
             break
     sizes = reference.sum(axis=0)
     # Clusters of one size are ordered by their members, not by Monte Carlo noise.
-    return orders[:, np.lexsort((np.arange(subjects) @ reference / (sizes + 1e-9), -np.round(sizes)))]
+    return orders[
+        :, np.lexsort((np.arange(subjects) @ reference / (sizes + 1e-9), -np.round(sizes)))
+    ]

@@ -24,13 +24,24 @@ class MixtureStep(BlockedStep):
     """Updates every variable of `pymc_model(hierarchy)`.
 
     Each chain makes its own start and carries the labels, which the model sums out, so the step
-    does not read the point that it is given.
+    does not read the values of the point that it is given.
     """
 
     name = "mixture"
-    stats_dtypes_shapes: ClassVar = {"acceptance_rate": (float, []), "sweeps": (float, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "acceptance_rate": (float, []),
+        "sweeps": (float, []),
+    }
 
-    def __init__(self, vars: Any, *, hierarchy: Hierarchy, effort: float, model: pm.Model, blocked: bool = True) -> None:
+    def __init__(
+        self,
+        vars: Any,
+        *,
+        hierarchy: Hierarchy,
+        effort: float,
+        model: pm.Model,
+        blocked: bool = True,
+    ) -> None:
         self.vars = vars
         self._hierarchy, self._effort = hierarchy, effort
 
@@ -41,11 +52,14 @@ class MixtureStep(BlockedStep):
     def step(self, point: Any) -> tuple[dict[str, np.ndarray], list[dict[str, float]]]:
         chain = self._chain
         stats = {"sweeps": chain.sweeps, "acceptance_rate": chain.draw()}
-        return _point(self._hierarchy, chain), [stats]
+        values = _point(self._hierarchy, chain)
+        return {name: values[name] for name in point}, [stats]  # PyMC relies on the order
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[float]]]:
-        column = TextColumn("{task.fields[sweeps]:.1f}", table_column=Column("Sweeps a draw", ratio=1))
+        column = TextColumn(
+            "{task.fields[sweeps]:.1f}", table_column=Column("Sweeps a draw", ratio=1)
+        )
         return [column], {"sweeps": [0.0] * n_chains}
 
     @staticmethod
@@ -71,10 +85,22 @@ def sample(hierarchy: Hierarchy, options: Options) -> xr.DataTree:
     with threadpool_limits(1):
         warm_up(hierarchy)
         if options.sampler == "nuts":
-            starts = [_nuts_start(hierarchy, stream(options.seed, hierarchy.key, 1, chain)) for chain in range(options.chains)]
-            method = {"nuts_sampler": "pymc", "initvals": starts, "init": "adapt_diag", "target_accept": 0.9}
+            starts = [
+                _nuts_start(hierarchy, stream(options.seed, hierarchy.key, 1, chain))
+                for chain in range(options.chains)
+            ]
+            method = {
+                "nuts_sampler": "pymc",
+                "initvals": starts,
+                "init": "adapt_diag",
+                "target_accept": 0.9,
+            }
         else:
-            method = {"step": MixtureStep(model.value_vars, hierarchy=hierarchy, effort=options.effort, model=model)}
+            method = {
+                "step": MixtureStep(
+                    model.value_vars, hierarchy=hierarchy, effort=options.effort, model=model
+                )
+            }
         return pm.sample(
             options.draws,
             tune=options.tune,

@@ -26,7 +26,7 @@ def _allocate(
     mode: int,
     rng: np.random.Generator,
 ) -> float:
-    """The log weight of an allocation: newly drawn into `sides`, replayed from it, or all in one."""
+    """The log weight of an allocation: drawn into `sides`, replayed from it, or all in one."""
     size = x.shape[1]
     counts, half_log_dets, log_joins, spreads = np.zeros(2), np.zeros(2), np.zeros(2), np.zeros(2)
     means, offsets, solved = np.empty((2, size)), np.empty((2, size)), np.empty((2, size))
@@ -83,7 +83,9 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
 
 
 @helper
-def split_or_merge(prior: Hyperparameters, population: Population, rng: np.random.Generator) -> None:
+def split_or_merge(
+    prior: Hyperparameters, population: Population, rng: np.random.Generator
+) -> None:
     """One Metropolis step on the labels. Redraw the weights, means and precisions after it."""
     labels, clusters = population.labels, len(population.weights)
     order = small.shuffled(len(labels), rng)

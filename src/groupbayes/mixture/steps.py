@@ -11,6 +11,7 @@ _RATE = 0.1
 _MEMORY = 100  # sweeps
 # With a smaller SD of the summed log corrections, the moves without gradients do better.
 _GLIDE_FROM = 4.0
+_MOST_LEAPS = 14  # further on, the fixed covariances hold the means back
 
 
 @dataclass
@@ -38,7 +39,9 @@ class Steps:
 
     def adapt_glides(self, acceptance: np.ndarray | float) -> None:
         if self.adapting:
-            self.glides = np.minimum(self.glides * np.exp(2 * _RATE * (acceptance - _GLIDE_ACCEPTANCE)), 1.0)
+            self.glides = np.minimum(
+                self.glides * np.exp(2 * _RATE * (acceptance - _GLIDE_ACCEPTANCE)), 1.0
+            )
 
     def observe_mismatch(self, total: float) -> None:
         """Keep a running variance of the summed log corrections."""
@@ -56,4 +59,4 @@ class Steps:
     def leaps(self) -> int:
         """The length of a glide: the worse the surrogate, the longer. Zero turns glides off."""
         mismatch = math.sqrt(self._mismatch_variance)
-        return 0 if mismatch < _GLIDE_FROM else round(min(max(0.7 * mismatch, 6), 32))
+        return 0 if mismatch < _GLIDE_FROM else round(min(max(0.5 * mismatch, 5), _MOST_LEAPS))

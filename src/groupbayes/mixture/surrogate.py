@@ -58,7 +58,9 @@ def make_surrogate(expansion: Expansion, parameters: Parameters) -> Surrogate:
     offset = mean - anchor[:, outside]
     pull = times(root.mT, gradient[:, outside] + offset / variance)
     link = root.mT @ cross
-    log_shrinkage = np.log(np.diagonal(inverse_root, axis1=1, axis2=2) * np.sqrt(variance)).sum(axis=1)
+    log_shrinkage = np.log(np.diagonal(inverse_root, axis1=1, axis2=2) * np.sqrt(variance)).sum(
+        axis=1
+    )
     marginal = [
         anchor[:, inside],
         value - log_shrinkage + np.sum(pull**2 - offset**2 / variance, axis=1) / 2,
@@ -83,9 +85,9 @@ def average_expansion(subjects: Subjects, draws: np.ndarray) -> Expansion:
     if subjects.is_gaussian:
         return subjects.expand(draws[0])
     anchor = draws.mean(axis=0)
-    values, gradients, precisions = zip(*(subjects.expand(theta)[1:] for theta in draws), strict=True)
+    values, gradients, precisions = zip(
+        *(subjects.expand(theta)[1:] for theta in draws), strict=True
+    )
     gradient, precision = np.mean(gradients, axis=0), np.mean(precisions, axis=0)
     spread = np.einsum("snp,npq,snq->sn", draws - anchor, precision, draws - anchor, optimize=True)
     return Expansion(anchor, np.mean(np.array(values) + spread / 2, axis=0), gradient, precision)
-
-

@@ -27,7 +27,9 @@ _GRADIENT_COST = 1.5  # likelihoods
 _CALL_COST = 1e-4  # nominal seconds of Python around one likelihood
 
 
-def scattered_population(hierarchy: Hierarchy, x: np.ndarray, rng: np.random.Generator) -> Population:
+def scattered_population(
+    hierarchy: Hierarchy, x: np.ndarray, rng: np.random.Generator
+) -> Population:
     """Clusters drawn around a random partition of `x`."""
     clusters, (count, size) = hierarchy.clusters, x.shape
     population = Population(
@@ -35,7 +37,7 @@ def scattered_population(hierarchy: Hierarchy, x: np.ndarray, rng: np.random.Gen
         np.empty((clusters, size)),
         np.empty((clusters, size, size)),
         hierarchy.prior.scale.copy(),
-        rng.integers(clusters, size=count),
+        rng.integers(clusters, size=(count,)),
         np.array(x, order="C"),
     )
     for _ in range(20):
@@ -52,7 +54,9 @@ def gaussian_sweep_cost(hierarchy: Hierarchy) -> float:
 class Sweeper:
     """The moves for one surrogate. `slow` names subjects that get extra moves."""
 
-    def __init__(self, hierarchy: Hierarchy, surrogate: Surrogate, slow: np.ndarray | None = None) -> None:
+    def __init__(
+        self, hierarchy: Hierarchy, surrogate: Surrogate, slow: np.ndarray | None = None
+    ) -> None:
         self.hierarchy = hierarchy
         self.surrogate = surrogate
         self._everyone = np.arange(len(hierarchy.subjects.names))
@@ -70,13 +74,11 @@ class Sweeper:
     def excess(self, x: np.ndarray, e: np.ndarray) -> np.ndarray:
         return self._excess(self._everyone, self.hierarchy.subjects, x, e)
 
-    def _excess(self, active: np.ndarray, subjects: Subjects, x: np.ndarray, e: np.ndarray) -> np.ndarray:
+    def _excess(
+        self, active: np.ndarray, subjects: Subjects, x: np.ndarray, e: np.ndarray
+    ) -> np.ndarray:
         theta, approximate = assemble(self.surrogate, active, x, e)
         return subjects.log_likelihood(theta) - approximate
-
-    def _leaps(self, steps: Steps) -> int:
-        # Long glides are for the means, which must cross the whole population's ridge.
-        return min(steps.leaps, 10) if self.hierarchy.is_independent else steps.leaps
 
     def cost(self, steps: Steps) -> float:
         """Nominal seconds for an average sweep."""
@@ -84,7 +86,7 @@ class Sweeper:
         if hierarchy.subjects.is_gaussian:
             return gaussian_sweep_cost(hierarchy) + _CALL_COST / 2
         solves = [_CALL_COST + len(active) * hierarchy.subjects.cost for active, _ in self._batches]
-        leaps = self._leaps(steps)
+        leaps = steps.leaps
         extra = _GRADIENT_COST * (leaps + 2) / _SWEEPS_A_GLIDE if leaps else 0
         if not hierarchy.is_independent:
             extra += hierarchy.prior.learn_scale + (leaps == 0)
@@ -128,9 +130,13 @@ class Sweeper:
         rng: np.random.Generator,
     ) -> float:
         population = state.population
-        labels, x, e, log_odds = propose_subjects(conditionals, population, state.e, active, steps.subjects, rng)
+        labels, x, e, log_odds = propose_subjects(
+            conditionals, population, state.e, active, steps.subjects, rng
+        )
         excess = self._excess(active, subjects, x, e)
-        log_odds += log_corrections(excess, progress) - log_corrections(state.excess[active], progress)
+        log_odds += log_corrections(excess, progress) - log_corrections(
+            state.excess[active], progress
+        )
         accepted = -rng.standard_exponential(len(active)) < log_odds
         if steps.adapting:
             stayed = labels == population.labels[active]  # a refused label says nothing of the step
@@ -142,14 +148,18 @@ class Sweeper:
 
     def _glide(self, state: State, steps: Steps, progress: float, rng: np.random.Generator) -> None:
         sizes = steps.glides * rng.uniform(0.5, 1.2)
-        acceptance = glide(self.hierarchy, self.surrogate, state, progress, sizes, self._leaps(steps), rng)
+        acceptance = glide(self.hierarchy, self.surrogate, state, progress, sizes, steps.leaps, rng)
         steps.adapt_glides(acceptance if self.hierarchy.is_independent else acceptance.mean())
 
-    def _gains(self, state: State, trial: Population, progress: float) -> tuple[np.ndarray, np.ndarray]:
+    def _gains(
+        self, state: State, trial: Population, progress: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         excess = self.excess(trial.x, state.e)
         return excess, log_corrections(excess, progress) - log_corrections(state.excess, progress)
 
-    def _shift_means(self, state: State, steps: Steps, progress: float, rng: np.random.Generator) -> None:
+    def _shift_means(
+        self, state: State, steps: Steps, progress: float, rng: np.random.Generator
+    ) -> None:
         population, trial = state.population, state.population.copy()
         step = min(steps.means * math.exp(-2.0 * rng.random()), 1.0)
         shift_means(self.hierarchy.prior, self.surrogate.gaussians, trial, step, rng)
@@ -162,7 +172,9 @@ class Sweeper:
         state.excess[moved] = excess[moved]
         steps.means = steps.adapted(steps.means, float(moved.mean()))
 
-    def _rescale(self, state: State, steps: Steps, progress: float, rng: np.random.Generator) -> None:
+    def _rescale(
+        self, state: State, steps: Steps, progress: float, rng: np.random.Generator
+    ) -> None:
         trial = state.population.copy()
         tries = math.ceil(steps.rescales * trial.x.shape[1])
         rescale_spreads(self.hierarchy.prior, self.surrogate.gaussians, trial, tries, rng)

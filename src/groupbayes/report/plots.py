@@ -54,13 +54,26 @@ def _parameters(axes: Axes, fit: Fit) -> None:
         axes.plot(subjects.T, rows, ".", color=_COLOURS(0), alpha=0.4)
         axes.set_title("Subjects' posterior means")
     else:
-        draws = fit.idata["posterior"]["cluster_mean"].values
+        draws = np.asarray(fit.idata["posterior"]["cluster_mean"])
         lows, medians, highs = np.quantile(draws, [0.025, 0.5, 0.975], axis=(0, 1))
         homes = fit.assignments.to_numpy().argmax(axis=1)
         for k, (low, median, high) in enumerate(zip(lows, medians, highs, strict=True)):
             heights, colour = rows + 0.6 * ((k + 0.5) / len(medians) - 0.5), _COLOURS(k % 10)
-            axes.plot(subjects[homes == k].ravel(), np.tile(heights, np.sum(homes == k)), "|", color=colour, alpha=0.35)
-            axes.errorbar(median, heights, xerr=[median - low, high - median], fmt="o", color=colour, markersize=4)
+            axes.plot(
+                subjects[homes == k].ravel(),
+                np.tile(heights, np.sum(homes == k)),
+                "|",
+                color=colour,
+                alpha=0.35,
+            )
+            axes.errorbar(
+                median,
+                heights,
+                xerr=[median - low, high - median],
+                fmt="o",
+                color=colour,
+                markersize=4,
+            )
         axes.set_title("Cluster means (95% intervals)\nand subjects", fontsize=11)
     axes.axvline(0, color="0.8", linewidth=0.8, zorder=0)
     axes.set_yticks(rows, plain(names), fontsize=9)
@@ -72,13 +85,18 @@ def _evidence(axes: Axes, result: ClusterComparison) -> None:
     gaps, rows = table["log_evidence"] - table["log_evidence"].max(), np.arange(len(table))
     axes.barh(rows, gaps, 0.5, xerr=2 * table["se"], color="0.75")
     for row, gap, se in zip(rows, gaps, table["se"], strict=True):
-        axes.annotate(f"{gap:.1f} ± {se:.1f}", (1.02, row), xycoords=("axes fraction", "data"), va="center")
+        axes.annotate(
+            f"{gap:.1f} ± {se:.1f}", (1.02, row), xycoords=("axes fraction", "data"), va="center"
+        )
     axes.set_yticks(rows, [candidate_name(each) for each in table.index])
     axes.set(ylim=(len(table) - 0.5, -0.5), xlabel="Log evidence minus the best, ± standard error")
 
 
 def _title(figure: Figure, text: str, converged: bool) -> None:
-    figure.suptitle(text if converged else f"{text} (NOT CONVERGED)", color="black" if converged else "firebrick")
+    figure.suptitle(
+        text if converged else f"{text} (NOT CONVERGED)",
+        color="black" if converged else "firebrick",
+    )
 
 
 def _height(fit: Fit, least: float) -> float:
@@ -105,6 +123,12 @@ def plot_comparison(result: ClusterComparison) -> Figure:
     if mixed:
         _assignments(axes["A"], best)
     _parameters(axes["P"], best)
-    tied = "".join(f", not told apart from {candidate_name(each)}" for each in result.indistinguishable[:1])
-    _title(figure, f"Highest evidence: {candidate_name(best.clusters)}{tied}", result.diagnostics.converged)
+    tied = "".join(
+        f", not told apart from {candidate_name(each)}" for each in result.indistinguishable[:1]
+    )
+    _title(
+        figure,
+        f"Highest evidence: {candidate_name(best.clusters)}{tied}",
+        result.diagnostics.converged,
+    )
     return figure

@@ -64,7 +64,9 @@ class GaussianSubjects:
     def observe(self, theta: Any) -> None:
         import pymc as pm
 
-        pm.MvNormal("estimate", theta, chol=self._roots, observed=self.means, dims=("subject", "parameter"))
+        pm.MvNormal(
+            "estimate", theta, chol=self._roots, observed=self.means, dims=("subject", "parameter")
+        )
 
     def report(self, draws: np.ndarray, rng: np.random.Generator) -> Report:
         kept = np.unique(np.linspace(0, draws.shape[1] - 1, _PREDICTIVE_DRAWS).astype(int))
@@ -87,7 +89,9 @@ def _per_subject(covariances: Any, subjects: int, count: int) -> np.ndarray:
     given = real_array("covariances", covariances)
     if given.shape == (subjects, count, count):
         return given
-    as_variances = given.shape in [(subjects, count), (count,), ()] or (count == 1 and given.shape == (subjects,))
+    as_variances = given.shape in [(subjects, count), (count,), ()] or (
+        count == 1 and given.shape == (subjects,)
+    )
     if given.shape == (count, count):
         if as_variances and count > 1:
             raise InputError(
@@ -125,7 +129,10 @@ def gaussian_subjects(
             "repair the estimate."
         )
     matrices = _per_subject(covariances, *table.shape)
-    roots = [covariance_root(f"{name}: the covariance", m) for name, m in zip(names, matrices, strict=True)]
+    roots = [
+        covariance_root(f"{name}: the covariance", m)
+        for name, m in zip(names, matrices, strict=True)
+    ]
     # The units are unknown, so the default prior takes its centre and width from the estimates.
     variance = table.var(axis=0) + np.median(np.diagonal(matrices, axis1=1, axis2=2), axis=0)
     priors = Parameters(labels, table.mean(axis=0), 4 * variance, np.ones(len(labels), dtype=bool))

@@ -40,33 +40,55 @@ class Truth:
     noise_sd: pd.DataFrame
 
 
-def _is_stable(network: Network, convention: Convention, theta: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+def _is_stable(
+    network: Network, convention: Convention, theta: np.ndarray, inputs: np.ndarray
+) -> np.ndarray:
     """Whether each subject's rest is stable, without input and under every row of `inputs`."""
     rows = np.unique(np.vstack([inputs, np.zeros(inputs.shape[1])]), axis=0)
     regions = np.arange(len(network.regions))
     coupling = np.zeros((len(theta), len(rows), len(regions), len(regions)))
     for values, (kind, gate, target, source) in zip(theta.T, network.connections, strict=False):
         if kind in (eq.A, eq.B):
-            coupling[..., target, source] += values[:, None] * (rows[:, gate] if kind == eq.B else 1)
+            coupling[..., target, source] += values[:, None] * (
+                rows[:, gate] if kind == eq.B else 1
+            )
     diagonal = coupling[..., regions, regions] + convention.self_offset
     coupling[..., regions, regions] = -np.exp(diagonal) / 2 if convention.log_diagonal else diagonal
     return np.linalg.eigvals(coupling).real.max(axis=(1, 2)) < 0
 
 
-def _draw_subjects(spec: Specification, labels: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _draw_subjects(
+    spec: Specification, labels: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """Parameters and noise-free BOLD. As in the paper, unstable subjects are drawn again."""
     network, convention = spec.network, spec.convention
     times = reading_times(spec.scans, len(network.regions), spec.tr, spec.dt, None, convention)
-    design = Recording(times * 0, times[:, :0], spec.inputs, spec.dt, times, input_gain(spec.tr, spec.dt, convention), spec.te)
+    design = Recording(
+        times * 0,
+        times[:, :0],
+        spec.inputs,
+        spec.dt,
+        times,
+        input_gain(spec.tr, spec.dt, convention),
+        spec.te,
+    )
     plan = make_plan(network, convention, [design] * len(labels))
     priors = network.parameters(convention)
-    mean, sd = np.tile(priors.mean, (len(labels), 1)), np.tile(np.sqrt(priors.variance), (len(labels), 1))
-    mean[:, priors.clustered], sd[:, priors.clustered] = spec.means[labels], spec.within_sd[labels, None]
+    mean, sd = (
+        np.tile(priors.mean, (len(labels), 1)),
+        np.tile(np.sqrt(priors.variance), (len(labels), 1)),
+    )
+    mean[:, priors.clustered], sd[:, priors.clustered] = (
+        spec.means[labels],
+        spec.within_sd[labels, None],
+    )
     theta, failed = mean.copy(), np.ones(len(labels), dtype=bool)
     for _ in range(_REDRAWS):
         theta[failed] = rng.normal(mean[failed], sd[failed])
         bold = predict_bold(theta, plan)
-        failed = np.isnan(bold).any(axis=(1, 2)) | ~_is_stable(network, convention, theta, spec.inputs)
+        failed = np.isnan(bold).any(axis=(1, 2)) | ~_is_stable(
+            network, convention, theta, spec.inputs
+        )
         if not failed.any():
             return theta, bold
     raise InputError(
@@ -82,17 +104,25 @@ def simulate_specification(spec: Specification, rng: np.random.Generator) -> tup
     theta, clean = _draw_subjects(spec, labels, rng)
     noise_sd = clean.std(axis=1) / spec.snr
     if (silent := np.flatnonzero(noise_sd.min(axis=0) < 1e-12)).size:
-        raise InputError(f"no input reaches region {network.regions[silent[0]]}. Connect it or remove it.")
+        raise InputError(
+            f"no input reaches region {network.regions[silent[0]]}. Connect it or remove it."
+        )
     series = clean + noise_sd[:, None] * rng.normal(size=clean.shape)
-    timing = {"inputs": spec.inputs, "tr": spec.tr, "dt": spec.dt, "te": spec.te}
+    timing: dict[str, Any] = {"inputs": spec.inputs, "tr": spec.tr, "dt": spec.dt, "te": spec.te}
     # SPM's rescaling would change what the true parameters mean.
-    recordings = [make_recording(network, convention, bold=bold, rescale=False, **timing) for bold in series]
+    recordings = [
+        make_recording(network, convention, bold=bold, rescale=False, **timing) for bold in series
+    ]
     study = Study(DcmSubjects(names, recordings, network, convention))
     subjects, parameters = pd.Index(names, name="subject"), study.priors.index
     return study, Truth(
         labels=pd.Series(labels + 1, subjects, name="cluster"),
         parameters=pd.DataFrame(theta, subjects, parameters),
-        cluster_means=pd.DataFrame(spec.means, pd.RangeIndex(1, len(spec.sizes) + 1, name="cluster"), parameters[: spec.means.shape[1]]),
+        cluster_means=pd.DataFrame(
+            spec.means,
+            pd.RangeIndex(1, len(spec.sizes) + 1, name="cluster"),
+            parameters[: spec.means.shape[1]],
+        ),
         noise_sd=pd.DataFrame(noise_sd, subjects, pd.Index(network.regions, name="region")),
     )
 

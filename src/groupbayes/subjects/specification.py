@@ -7,7 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from groupbayes.errors import InputError, listing, positive_number, real_array, unique_names, whole_number
+from groupbayes.errors import (
+    InputError,
+    listing,
+    positive_number,
+    real_array,
+    unique_names,
+    whole_number,
+)
 from groupbayes.subjects.dcm import equations as eq
 from groupbayes.subjects.dcm.network import Convention, Network, find_convention
 
@@ -45,7 +52,10 @@ def _fields(where: str, table: Any, required: set[str], optional: set[str]) -> d
     if not isinstance(table, dict):
         raise InputError(f"{where} must be a table; got {table!r}.")
     if unknown := sorted(table.keys() - required - optional):
-        raise InputError(f"{where} has the unknown key {unknown[0]!r}. Use {', '.join(sorted(required | optional))}.")
+        raise InputError(
+            f"{where} has the unknown key {unknown[0]!r}. Use "
+            f"{', '.join(sorted(required | optional))}."
+        )
     if missing := sorted(required - table.keys()):
         raise InputError(f"{where} lacks {listing(missing)}. Add what is missing.")
     return table
@@ -69,11 +79,15 @@ def _boxcar(name: str, table: Any, bins: int, dt: float) -> np.ndarray:
     duration = positive_number(f"The duration of {name}", table["duration"])
     onsets = real_array(f"The onset of {name}", table["onset"]).ravel()
     if not onsets.size or not np.all((onsets >= 0) & (onsets < bins * dt)):
-        raise InputError(f"The onset of {name} must lie from 0 to {bins * dt:g} s; got {table['onset']}.")
+        raise InputError(
+            f"The onset of {name} must lie from 0 to {bins * dt:g} s; got {table['onset']}."
+        )
     if "period" in table:
         period = positive_number(f"The period of {name}", table["period"])
         if period < max(duration, dt):
-            raise InputError(f"The period of {name} must be at least its duration and dt; got {period:g}.")
+            raise InputError(
+                f"The period of {name} must be at least its duration and dt; got {period:g}."
+            )
         onsets = np.concatenate([np.arange(onset, bins * dt, period) for onset in onsets])
     edges = np.arange(bins + 1) * dt
     return np.round(np.diff(sum(np.clip(edges - onset, 0, duration) for onset in onsets)) / dt, 9)
@@ -83,7 +97,12 @@ def _network(regions: tuple[str, ...], inputs: tuple[str, ...], named: set[str])
     """The network that has the named connections."""
     every = Network(regions, inputs, ())
     r, m = len(regions), len(inputs)
-    masks = {eq.A: np.zeros((r, r, 1)), eq.B: np.zeros((r, r, m)), eq.C: np.zeros((r, m, 1)), eq.D: np.zeros((r, r, r))}
+    masks = {
+        eq.A: np.zeros((r, r, 1)),
+        eq.B: np.zeros((r, r, m)),
+        eq.C: np.zeros((r, m, 1)),
+        eq.D: np.zeros((r, r, r)),
+    }
     places = {
         every.name(kind, gate, target, source): (kind, (target, source, gate))
         for kind, mask in masks.items()
@@ -103,7 +122,9 @@ def _network(regions: tuple[str, ...], inputs: tuple[str, ...], named: set[str])
 def _parse(path: Path) -> dict[str, Any]:
     try:
         raw = path.read_bytes()
-        return tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        return tomllib.loads(
+            raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        )
     except UnicodeDecodeError as error:
         raise InputError(f"byte {error.start} is not UTF-8. Save the file as UTF-8.") from None
     except (OSError, tomllib.TOMLDecodeError) as error:
@@ -120,18 +141,29 @@ def read_specification(path: Path) -> Specification:
     inputs = _filled("inputs", top["inputs"], dict, "[inputs.NAME] tables")
     clusters = [
         _fields(f"cluster {index}", table, {"subjects", "means"}, {"within_sd"})
-        for index, table in enumerate(_filled("clusters", top["clusters"], list, "[[clusters]] tables"), 1)
+        for index, table in enumerate(
+            _filled("clusters", top["clusters"], list, "[[clusters]] tables"), 1
+        )
     ]
     sizes = [whole_number("subjects", cluster["subjects"], 1) for cluster in clusters]
     bins = int(np.ceil(scans * tr / dt - 1e-9))
     if bins * sum(sizes) > _MOST_VALUES:
-        raise InputError(f"{sum(sizes)} subjects with {bins} input bins each are too many. Raise dt or simulate fewer.")
-    means = [_filled("means", cluster["means"], dict, "a [clusters.means] table") for cluster in clusters]
-    network = _network(unique_names("regions", regions, len(regions), ""), tuple(inputs), set().union(*means))
+        raise InputError(
+            f"{sum(sizes)} subjects with {bins} input bins each are too many. Raise dt or "
+            "simulate fewer."
+        )
+    means = [
+        _filled("means", cluster["means"], dict, "a [clusters.means] table") for cluster in clusters
+    ]
+    network = _network(
+        unique_names("regions", regions, len(regions), ""), tuple(inputs), set().union(*means)
+    )
     names = [network.name(*connection) for connection in network.connections]
     for index, table in enumerate(means, 1):
         _fields(f"cluster {index}", table, set(names), set())
-    within_sd = np.array([_number("within_sd", cluster.get("within_sd", top["within_sd"])) for cluster in clusters])
+    within_sd = np.array(
+        [_number("within_sd", cluster.get("within_sd", top["within_sd"])) for cluster in clusters]
+    )
     if np.any(within_sd < 0):
         raise InputError(f"within_sd must be zero or more; got {within_sd.min():g}.")
     return Specification(

@@ -134,7 +134,14 @@ class Study:
             _column_names("inputs", input_names, values["inputs"], names, None, "U"),
         )
         recordings = [
-            naming(name, make_recording, network, rules, centre_inputs=centre_inputs, **{key: each[n] for key, each in values.items()})
+            naming(
+                name,
+                make_recording,
+                network,
+                rules,
+                centre_inputs=centre_inputs,
+                **{key: each[n] for key, each in values.items()},
+            )
             for n, name in enumerate(names)
         ]
         return cls(DcmSubjects(names, recordings, network, rules))
@@ -152,7 +159,10 @@ class Study:
         return pd.DataFrame(columns, pd.Index(names, name="parameter"))
 
     def with_priors(
-        self, priors: Mapping[str, tuple[float, float]] | None = None, *, noise: NoisePrior | None = None
+        self,
+        priors: Mapping[str, tuple[float, float]] | None = None,
+        *,
+        noise: NoisePrior | None = None,
     ) -> "Study":
         """The same study with other priors.
 
@@ -169,7 +179,9 @@ class Study:
         for pattern, prior in (priors or {}).items():
             pair = real_array(f"The prior of {pattern}", prior)
             if pair.shape != (2,) or not np.isfinite(pair[0]):
-                raise InputError(f"The prior of {pattern} must be a finite (mean, sd); got {prior!r}.")
+                raise InputError(
+                    f"The prior of {pattern} must be a finite (mean, sd); got {prior!r}."
+                )
             chosen = self._parameters.select(pattern)
             mean[chosen] = pair[0]
             variance[chosen] = positive_number(f"The prior SD of {pattern}", float(pair[1])) ** 2
@@ -177,15 +189,21 @@ class Study:
         if noise is not None:
             if not isinstance(subjects, DcmSubjects) or not isinstance(noise, NoisePrior):
                 raise InputError("noise must be a NoisePrior, and applies to DCM studies only.")
-            subjects = DcmSubjects(subjects.names, subjects.recordings, subjects.network, subjects.convention, noise)
+            subjects = DcmSubjects(
+                subjects.names, subjects.recordings, subjects.network, subjects.convention, noise
+            )
         return Study(subjects, replace(self._parameters, mean=mean, variance=variance))
 
     def select(self, subjects: Sequence[str]) -> "Study":
         """The study of the named subjects only, with the same priors."""
-        names = unique_names("subjects", subjects, 1 if isinstance(subjects, str) else len(subjects), "")
+        names = unique_names(
+            "subjects", subjects, 1 if isinstance(subjects, str) else len(subjects), ""
+        )
         unknown = [name for name in names if name not in self._subjects.names]
         if unknown or not names:
-            raise InputError(f"Choose among {listing(self.subjects)}; got {listing(unknown) or 'none'}.")
+            raise InputError(
+                f"Choose among {listing(self.subjects)}; got {listing(unknown) or 'none'}."
+            )
         indices = np.array([self._subjects.names.index(name) for name in names])
         return Study(self._subjects.take(indices), self._parameters)
 
@@ -206,11 +224,16 @@ class Study:
         if theta.shape != (len(self), len(names)) or not np.isfinite(theta).all():
             raise InputError(
                 f"parameters needs a finite value for each of {len(self)} subjects and for "
-                f"{listing(names, 40)}; got shape {theta.shape} with {np.sum(~np.isfinite(theta))} missing."
+                f"{listing(names, 40)}; got shape {theta.shape} with "
+                f"{np.sum(~np.isfinite(theta))} missing."
             )
         series = zip(subjects.names, subjects.predict(theta), subjects.recordings, strict=True)
         return {
-            name: pd.DataFrame(bold[: len(each.bold)], pd.RangeIndex(1, len(each.bold) + 1, name="scan"), list(subjects.network.regions))
+            name: pd.DataFrame(
+                bold[: len(each.bold)],
+                pd.RangeIndex(1, len(each.bold) + 1, name="scan"),
+                list(subjects.network.regions),
+            )
             for name, bold, each in series
         }
 
@@ -219,7 +242,9 @@ class Study:
 
     def __repr__(self) -> str:
         about = self._subjects.describe()
-        kind = about["kind"] + (f", {about['convention']} convention" if "convention" in about else "")
+        kind = about["kind"] + (
+            f", {about['convention']} convention" if "convention" in about else ""
+        )
         return (
             f"Study of {len(self)} subjects ({kind}): {len(self._parameters.names)} parameters, "
             f"{self._parameters.clustered.sum()} clustered by default"
@@ -249,15 +274,26 @@ def _for_each(name: str, value: Any, depth: int, count: int) -> list[Any]:
     if _depth(value) <= depth:
         return [value] * count
     if len(value) != count:
-        raise InputError(f"{name}: give one for all, or one for each of {count} subjects; got {len(value)}.")
+        raise InputError(
+            f"{name}: give one for all, or one for each of {count} subjects; got {len(value)}."
+        )
     return list(value)
 
 
 def _column_names(
-    what: str, given: Sequence[str] | None, tables: list[Any], subjects: Sequence[str], count: int | None, stem: str
+    what: str,
+    given: Sequence[str] | None,
+    tables: list[Any],
+    subjects: Sequence[str],
+    count: int | None,
+    stem: str,
 ) -> tuple[str, ...]:
     """The names given, or those of DataFrames, which must agree: columns are taken by position."""
-    framed = [(name, list(t.columns)) for name, t in zip(subjects, tables, strict=True) if isinstance(t, pd.DataFrame)]
+    framed = [
+        (name, list(t.columns))
+        for name, t in zip(subjects, tables, strict=True)
+        if isinstance(t, pd.DataFrame)
+    ]
     for subject, columns in framed:
         reordered = given is not None and set(given) == set(columns) and list(given) != columns
         expected = list(given or []) if reordered else framed[0][1]

@@ -23,7 +23,13 @@ from groupbayes.lanes import (
 from groupbayes.subjects.dcm import equations as eq
 from groupbayes.subjects.dcm import integrate
 from groupbayes.subjects.dcm.equations import F, Q, S, System, W, X
-from groupbayes.subjects.dcm.integrate import STAGE_OFFSETS, STAGE_WEIGHTS, Plan, Solution, copy_state
+from groupbayes.subjects.dcm.integrate import (
+    STAGE_OFFSETS,
+    STAGE_WEIGHTS,
+    Plan,
+    Solution,
+    copy_state,
+)
 
 
 @inlined
@@ -73,7 +79,10 @@ def _pull_slopes(
             d_system.coupling[i, j] = d_entry
             d_system.linear[i, j] += d_entry
     for p in range(system.first_d, system.end_d):
-        gate, d_entry = system.terms[p, 1], d_system.coupling[system.terms[p, 2], system.terms[p, 3]]
+        gate, d_entry = (
+            system.terms[p, 1],
+            d_system.coupling[system.terms[p, 2], system.terms[p, 3]],
+        )
         d_system.theta[p] += d_entry * state[gate, X]
         d_state[gate, X] += d_entry * system.theta[p]
 
@@ -148,7 +157,9 @@ def _pull_readings(
             v = w7 * w
             d_w = d_signal * (k2 * q / (v * v) - k3) * (8.0 * w7)
             d_q = d_signal * (0.0 - k1 - k2 / v)
-            d_system.hemodynamics[2, r] += d_signal * (k2 * (1.0 - q / v) - eq.V0 * epsilon * (1.0 - v))
+            d_system.hemodynamics[2, r] += d_signal * (
+                k2 * (1.0 - q / v) - eq.V0 * epsilon * (1.0 - v)
+            )
             for slot in range(WIDTH):
                 d_path[steps[slot], r, 0] += with_lane(broadcast(0.0), slot, lane(d_w, slot))
                 d_path[steps[slot], r, 1] += with_lane(broadcast(0.0), slot, lane(d_q, slot))

@@ -136,7 +136,9 @@ def unextracted(flow: Lanes) -> Lanes:
     It costs one division and no exponential. The error is 5e-11 at rest, and under 1e-6 always.
     """
     f, c = maximum(flow, LOW_FLOW), -LOG_UNEXTRACTED / 8
-    root = (((f - 0.4 * c) * f + c**2 / 20) * f) / (((f + 0.6 * c) * f + 0.15 * c**2) * f + c**3 / 60)
+    root = (((f - 0.4 * c) * f + c**2 / 20) * f) / (
+        ((f + 0.6 * c) * f + 0.15 * c**2) * f + c**3 / 60
+    )
     root *= root
     root *= root
     return root * root
@@ -181,7 +183,9 @@ def neuronal_pace(system: System) -> Lanes:
                     gain += absolute(coupling[i, j] * coupling[j, k])
         decay, loops = maximum(decay, absolute(coupling[i, i])), maximum(loops, gain)
     frequency = sqrt(loops)
-    return maximum((decay + 0.5 * frequency) * (1 / _DECAY_LIMIT), frequency * (1 / _OSCILLATION_LIMIT))
+    return maximum(
+        (decay + 0.5 * frequency) * (1 / _DECAY_LIMIT), frequency * (1 / _OSCILLATION_LIMIT)
+    )
 
 
 @inlined
@@ -189,7 +193,9 @@ def hemodynamic_pace(system: System, state: LaneArray) -> Lanes:
     """The steps a second that the Balloon needs: it stiffens as flow and volume grow."""
     pace = broadcast(0.0)
     for r in range(len(system.drive)):
-        volume_rate = (0.875 * state[r, F] + 2.25 * powers(state[r, W])[1]) * system.hemodynamics[1, r]
+        volume_rate = (0.875 * state[r, F] + 2.25 * powers(state[r, W])[1]) * system.hemodynamics[
+            1, r
+        ]
         pace = maximum(pace, maximum(volume_rate, 2.0 * system.hemodynamics[0, r]))
     return pace * (1 / _VOLUME_LIMIT)
 

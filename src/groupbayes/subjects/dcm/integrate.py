@@ -233,7 +233,7 @@ _scratch = threading.local()
 
 
 def solve(theta: np.ndarray, plan: Plan, for_gradient: bool = False) -> Solution:
-    """`solve_in` a buffer that this thread's next call reuses: fresh pages cost more than a solve."""
+    """`solve_in` a buffer that this thread's next call reuses: fresh pages are slow."""
     size = history_size(plan, for_gradient)
     if len(getattr(_scratch, "history", ())) < size:
         _scratch.history = np.empty(size)

@@ -106,7 +106,9 @@ class DcmSubjects:
 
         from groupbayes.subjects.dcm.op import Bold, plan_tensors
 
-        def logp(value: Any, predicted: Any, confounds: Any, constant: Any, shape: Any, rate: Any) -> Any:
+        def logp(
+            value: Any, predicted: Any, confounds: Any, constant: Any, shape: Any, rate: Any
+        ) -> Any:
             solved = ~pt.isnan(predicted)
             residuals = value - pt.where(solved, predicted, 0.0)
             along = (confounds[..., None] * residuals[..., None, :]).sum(axis=-3)
@@ -146,7 +148,9 @@ class DcmSubjects:
         unexplained = np.sum((self._observed - fitted) ** 2, axis=(1, 2))
         dims = ("chain", "draw", "subject", "region")
         groups = {
-            "posterior": xr.Dataset({"noise_sd": (dims, noise_sd)}, {"region": self._coords()["region"]}),
+            "posterior": xr.Dataset(
+                {"noise_sd": (dims, noise_sd)}, {"region": self._coords()["region"]}
+            ),
             "observed_data": self._series("bold", self._observed),
             "posterior_predictive": self._series(
                 "bold", self._adjusted(predicted + noise), chain=np.arange(chains), draw=kept
@@ -164,7 +168,11 @@ class DcmSubjects:
         fine = make_plan(self.network, self.convention, self.recordings, FINE)
         gaps = [predict_bold(theta, fine) - self.predict(theta) for theta in thetas]
         error = np.max(np.abs(gaps) / noise_sd[:, None], axis=(0, 2, 3))
-        coarse = [name for name, e in zip(self.names, error, strict=True) if not e <= _INTEGRATION_TOLERANCE]
+        coarse = [
+            name
+            for name, e in zip(self.names, error, strict=True)
+            if not e <= _INTEGRATION_TOLERANCE
+        ]
         if not coarse:
             return []
         return [

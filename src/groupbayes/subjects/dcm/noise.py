@@ -47,7 +47,9 @@ class Noise(NamedTuple):
 
 def make_noise(prior: NoisePrior, recordings: Sequence[Recording]) -> Noise:
     freedom = np.array([[len(each.bold) - each.confounds.shape[1]] for each in recordings])
-    variance = np.array([np.sum(each.adjusted(each.bold) ** 2, axis=0) for each in recordings]) / freedom
+    variance = (
+        np.array([np.sum(each.adjusted(each.bold) ** 2, axis=0) for each in recordings]) / freedom
+    )
     rate = prior.shape * prior.sd**2 * (variance if prior.relative else np.ones_like(variance))
     shape = prior.shape + freedom / 2
     constant = prior.shape * np.log(rate) - gammaln(prior.shape) + gammaln(shape)
@@ -67,7 +69,9 @@ def residual_squares(
         for r in range(regions):
             total = broadcast(0.0)
             for scan in range(scans):
-                residuals[scan] = as_lanes(observed)[block, scan, r] - as_lanes(predicted)[block, scan, r]
+                residuals[scan] = (
+                    as_lanes(observed)[block, scan, r] - as_lanes(predicted)[block, scan, r]
+                )
                 total += residuals[scan] * residuals[scan]
             for column in range(len(basis)):
                 along = broadcast(0.0)

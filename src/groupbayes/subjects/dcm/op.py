@@ -20,7 +20,14 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from groupbayes import lanes
 from groupbayes.subjects.dcm import adjoint, equations, integrate
 from groupbayes.subjects.dcm.adjoint import pull_bold
-from groupbayes.subjects.dcm.integrate import Plan, from_blocks, history_size, predict_bold, solve, solve_in
+from groupbayes.subjects.dcm.integrate import (
+    Plan,
+    from_blocks,
+    history_size,
+    predict_bold,
+    solve,
+    solve_in,
+)
 
 
 class _PlanOp(Op):

@@ -30,7 +30,9 @@ class Recording:
 def _columns(name: str, values: Any) -> np.ndarray:
     table = real_array(name, values)
     if table.ndim not in (1, 2):
-        raise InputError(f"{name} must be a table with time down its rows; got shape {table.shape}.")
+        raise InputError(
+            f"{name} must be a table with time down its rows; got shape {table.shape}."
+        )
     return table[:, None] if table.ndim == 1 else table
 
 
@@ -115,7 +117,7 @@ def make_recording(
     tr, dt, te = (positive_number(*pair) for pair in [("TR", tr), ("dt", dt), ("TE", te)])
     if te >= 1 or tr >= 100:
         raise InputError(f"TR is {tr:g} and TE is {te:g}. Give both in seconds, not milliseconds.")
-    times = reading_times(*bold.shape, tr, dt, delays, convention)
+    times = reading_times(len(bold), len(network.regions), tr, dt, delays, convention)
     if times.max() > (len(inputs) + 1e-6) * dt:
         raise InputError(
             f"the inputs end at {len(inputs) * dt:g} s ({len(inputs)} bins of {dt:g} s), but the "

@@ -57,7 +57,12 @@ def stack_padded(arrays: Sequence[np.ndarray], fill: float = 0) -> np.ndarray:
     return stacked
 
 
-def make_plan(network: Network, convention: Convention, recordings: Sequence[Recording], accuracy: Accuracy = STANDARD) -> Plan:
+def make_plan(
+    network: Network,
+    convention: Convention,
+    recordings: Sequence[Recording],
+    accuracy: Accuracy = STANDARD,
+) -> Plan:
     schedules = [make_schedule(recording, accuracy.max_step) for recording in recordings]
     steps, inputs, readings = (
         to_blocks(stack_padded(part)) for part in zip(*schedules, strict=True)

@@ -1,0 +1,91 @@
+from pathlib import Path
+
+import arviz as az
+import pandas as pd
+import pytest
+import xarray as xr
+from builders import two_groups
+
+import groupbayes as gb
+from groupbayes.io.csv import write_csv
+
+SAVED = Path(__file__).parent / "saved"
+
+
+def test_a_fit_comes_back_whole_and_opens_in_arviz(dcm_fit, tmp_path):
+    fit, _ = dcm_fit
+    loaded = gb.load(fit.save(tmp_path / "fit.nc"))
+    xr.testing.assert_equal(loaded.idata, fit.idata)
+    assert (repr(loaded), loaded.settings) == (repr(fit), fit.settings)
+    with az.from_netcdf(tmp_path / "fit.nc") as opened:
+        assert opened["posterior"]["theta"].shape == (2, 200, 12, 10)
+
+
+def test_a_comparison_and_its_fits_come_back(comparison, tmp_path):
+    loaded = gb.load(comparison.save(tmp_path / "all.nc"))
+    pd.testing.assert_frame_equal(loaded.table, comparison.table)
+    for clusters, fit in loaded.fits.items():
+        assert repr(gb.load(fit.save(tmp_path / f"{clusters}.nc"))) == repr(
+            comparison.fits[clusters]
+        )
+
+
+@pytest.mark.parametrize(("draws", "tune"), [(20, 10), (2, 0)])
+def test_too_few_draws_are_marked_in_the_result_and_the_file(tmp_path, draws, tune):
+    with pytest.warns(gb.ConvergenceWarning, match="ESS") as caught:
+        fit = gb.fit(two_groups(), 2, draws=draws, tune=tune, random_seed=1, progressbar=False)
+    assert caught[0].filename == __file__
+    for result in (fit, gb.load(fit.save(tmp_path / "fit.nc"))):
+        assert not result.diagnostics.converged
+        assert "NOT CONVERGED" in repr(result)
+
+
+def test_format_1_still_opens():
+    fit, comparison = gb.load(SAVED / "fit-format-1.nc"), gb.load(SAVED / "comparison-format-1.nc")
+    assert fit.idata["posterior"]["noise_sd"].shape == (2, 6, 4, 2)
+    assert fit.assignments.sum(axis=1).round(9).eq(1).all()
+    assert (fit.settings["random_seed"], fit.diagnostics.converged) == (1, False)
+    assert list(comparison.table.index) == ["independent", 1, 2]
+    assert comparison.best.clusters == 2
+    assert "temperature" in comparison.ladders[2]["gaussian"].dims
+
+
+def test_a_file_is_replaced_only_on_request_and_only_when_complete(
+    comparison, tmp_path, monkeypatch
+):
+    path = tmp_path / "result.nc"
+    path.write_text("precious")
+    with pytest.raises(gb.InputError, match="overwrite=True"):
+        comparison.save(path)
+
+    def fail_midway(tree, target, **options):
+        target.write_text("half")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail_midway)
+    with pytest.raises(gb.InputError, match="disk full"):
+        comparison.save(path, overwrite=True)
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["precious"]
+
+
+def test_other_files_are_refused(tmp_path):
+    (tmp_path / "text.nc").write_text("hello")
+    xr.Dataset().to_netcdf(tmp_path / "plain.nc", engine="h5netcdf")
+    xr.Dataset(attrs={"groupbayes_format": 99}).to_netcdf(tmp_path / "future.nc", engine="h5netcdf")
+    for name, message in [
+        ("gone", "not a file"),
+        ("text", "not a readable"),
+        ("plain", "not a groupbayes"),
+        ("future", "Upgrade"),
+    ]:
+        with pytest.raises(gb.InputError, match=f"{name}.nc.*{message}"):
+            gb.load(tmp_path / f"{name}.nc")
+
+
+def test_names_are_not_formulas_in_a_spreadsheet(tmp_path):
+    write_csv(pd.DataFrame({"@x": [-1.5, 2.0]}, ["=1+1", "Zoë"]), tmp_path / "table.csv")
+    assert (tmp_path / "table.csv").read_text("utf-8-sig").splitlines() == [
+        ",'@x",
+        "'=1+1,-1.5",
+        "Zoë,2.0",
+    ]

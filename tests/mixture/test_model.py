@@ -1,0 +1,132 @@
+import numpy as np
+import pymc as pm
+import pytest
+from builders import array_study, hierarchy_of, noise, small_dcm_study, two_groups
+from scipy import stats
+from scipy.special import logsumexp
+
+import groupbayes as gb
+from groupbayes.mixture.model import model_point, pymc_model
+from groupbayes.mixture.sweep import scattered_population
+
+
+def textbook_log_density(hierarchy, population, theta):
+    """Raman's Eq. 7 from SciPy's distributions, as a density of the model's variables."""
+    prior, parameters = hierarchy.prior, hierarchy.parameters
+    inside = parameters.clustered
+    total = hierarchy.subjects.log_likelihood(theta).sum()
+    total += stats.norm.logpdf(theta, parameters.mean, np.sqrt(parameters.variance))[
+        :, ~inside
+    ].sum()
+    if hierarchy.is_independent:
+        return total
+    size, members = inside.sum(), []
+    if hierarchy.clusters > 1:
+        total += stats.dirichlet.logpdf(
+            population.weights, [prior.concentration] * hierarchy.clusters
+        )
+    if prior.learn_scale:
+        total += stats.gamma.logpdf(
+            np.diag(population.scale), prior.scale_shape, scale=1 / prior.scale_rate
+        ).sum()
+    for weight, mean, covariance in zip(
+        population.weights, population.means, np.linalg.inv(population.precisions), strict=True
+    ):
+        total += stats.invwishart.logpdf(covariance, prior.nu, population.scale)
+        total += stats.multivariate_normal.logpdf(mean, prior.mean, covariance / prior.kappa)
+        # The Jacobian from the covariance to the unit precision.
+        total += (size + 1) * (
+            np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(population.scale)[1] / 2
+        )
+        members.append(
+            np.log(weight) + stats.multivariate_normal.logpdf(theta[:, inside], mean, covariance)
+        )
+    return total + logsumexp(members, axis=0).sum()
+
+
+@pytest.mark.parametrize(
+    ("clusters", "prior", "clustered"),
+    [
+        ("independent", None, None),
+        (1, gb.ClusterPrior(mean=0.2, kappa=0.5, nu=7, scale=np.eye(4) + 0.3), None),
+        (
+            3,
+            gb.ClusterPrior(concentration=1.5, within_sd={"C": 0.1}, scale_shape=2),
+            ["C", "transit"],
+        ),
+    ],
+)
+def test_the_pymc_model_is_the_papers(clusters, prior, clustered):
+    study = array_study(
+        [noise(40, 2), noise(30, 2), noise(35, 2)],
+        confounds=[noise(40, 2, seed=1), None, None],
+        convention="raman",
+    )
+    hierarchy = hierarchy_of(study, clusters, prior, clustered)
+    logp = pymc_model(hierarchy).compile_logp(jacobian=False, mode="FAST_COMPILE")
+    for seed in range(3):
+        theta = hierarchy.parameters.mean + 0.1 * noise(3, 10, seed=seed)
+        population = scattered_population(
+            hierarchy, theta[:, hierarchy.parameters.clustered], np.random.default_rng(seed)
+        )
+        expected = textbook_log_density(hierarchy, population, theta)
+        assert logp(model_point(hierarchy, population, theta)) == pytest.approx(expected, abs=1e-6)
+    theta[0, 0] = 5.0
+    assert (
+        logp(
+            model_point(
+                hierarchy,
+                scattered_population(
+                    hierarchy, theta[:, hierarchy.parameters.clustered], np.random.default_rng(0)
+                ),
+                theta,
+            )
+        )
+        == -np.inf
+    )
+
+
+def test_the_model_is_plain_pymc_with_labelled_dims():
+    model = gb.build_model(two_groups(), clusters=2)
+    assert isinstance(model, pm.Model)
+    assert model.named_vars_to_dims["cluster_mean"] == ("cluster", "clustered")
+    assert [variable.name for variable in model.observed_RVs] == ["estimate"]
+
+
+def test_the_dcm_model_draws_data_with_the_noise_of_its_prior():
+    study, theta = small_dcm_study(scans=200)
+    model = gb.build_model(
+        study.with_priors(noise=gb.NoisePrior(sd=0.3, shape=1e6, relative=False)), "independent"
+    )
+    bold = pm.draw(
+        pm.do(model, {"unclustered_theta": theta})["bold"], random_seed=1, mode="FAST_COMPILE"
+    )
+    clean = np.array(list(study.predict(theta).values()))
+    assert np.std(bold - clean + clean.mean(axis=1, keepdims=True)) == pytest.approx(
+        0.3, rel=4 / np.sqrt(2 * bold.size)
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"clusters": 0}, "at least 1; got 0"),
+        ({"clusters": 2.5}, "whole number"),
+        ({"clusters": 21}, "from 1 to the 20 subjects"),
+        ({"clusters": "auto"}, '"independent"'),
+        ({"clustered": "q"}, "No parameter matches 'q'.*p1, p2"),
+        ({"clustered": []}, "clustered is empty"),
+        ({"prior": {"kappa": 1}}, "must be a ClusterPrior"),
+        ({"prior": gb.ClusterPrior(mean=[0, 0, 0])}, "each of the 2 clustered"),
+        ({"prior": gb.ClusterPrior(nu=1)}, "nu must be a whole number of at least 2"),
+        ({"prior": gb.ClusterPrior(scale=[[1, 2], [2, 1]])}, "not positive definite"),
+        ({"prior": gb.ClusterPrior(within_sd=0)}, "must be positive"),
+        ({"draws": 0}, "draws must be"),
+        ({"effort": -1}, "effort must be"),
+        ({"sampler": "gibbs"}, "sampler must be"),
+        ({"random_seed": -1}, "random_seed must be"),
+    ],
+)
+def test_bad_options_are_refused_before_sampling(options, message):
+    with pytest.raises(gb.InputError, match=message):
+        gb.fit(two_groups(), **options)
