@@ -35,7 +35,7 @@ def cases():
         [references.exact_evidence(marginals, k, 4.0) for k in CANDIDATES],
     )
     covariances = np.array([[0.1, 0.04], [0.04, 0.06]]) * rng.uniform(0.3, 2, (10, 1, 1))
-    marginals = references.sampled_marginals(points, covariances, **fixed, draws=40_000)
+    marginals = references.sampled_marginals(points, covariances, **fixed, draws=20_000)
     yield (
         "2 parameters, noisy, fixed scale",
         gb.Study.from_estimates(points, covariances),

@@ -103,12 +103,19 @@ def scalar_marginals(means, variances, mean, kappa, nu, scales):
     return np.log(weights * np.log(grid[1] / grid[0]) @ np.exp(given.T - peaks) + 1e-300) + peaks
 
 
-def sampled_marginals(means, covariances, mean, kappa, nu, scale, draws=4000):
-    """Every subset's log marginal for noisy vectors, by prior draws of the covariance."""
-    sigmas = stats.invwishart(nu, scale).rvs(draws, random_state=0)
-    return logsumexp(_given_covariance(means, covariances, mean, kappa, sigmas), axis=1) - np.log(
-        draws
+def sampled_marginals(means, covariances, mean, kappa, nu, scale, draws=2000):
+    """Every subset's log marginal for noisy vectors, by importance sampling of the covariance."""
+    # The prior alone rarely proposes a covariance that spans all subjects.
+    scatter = len(means) * np.cov(means.T)
+    sources = [
+        stats.invwishart(nu + share * len(means) / 2, scale + share * scatter) for share in (0, 0.7)
+    ]
+    sigmas = np.concatenate(
+        [source.rvs(draws, random_state=seed) for seed, source in enumerate(sources)]
     )
+    densities = [source.logpdf(sigmas.T) for source in sources]
+    weights = densities[0] - np.logaddexp(*densities) - np.log(draws)
+    return logsumexp(_given_covariance(means, covariances, mean, kappa, sigmas) + weights, axis=1)
 
 
 def assignment_terms(marginals, clusters, concentration):

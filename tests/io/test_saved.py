@@ -34,7 +34,7 @@ def test_a_comparison_and_its_fits_come_back(comparison, tmp_path):
 def test_too_few_draws_are_marked_in_the_result_and_the_file(tmp_path, draws, tune):
     with pytest.warns(gb.ConvergenceWarning, match="ESS") as caught:
         fit = gb.fit(two_groups(), 2, draws=draws, tune=tune, random_seed=1, progressbar=False)
-    assert caught[0].filename == __file__
+    assert caught.pop(gb.ConvergenceWarning).filename == __file__
     for result in (fit, gb.load(fit.save(tmp_path / "fit.nc"))):
         assert not result.diagnostics.converged
         assert "NOT CONVERGED" in repr(result)

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 from builders import dcm_struct, noise, write_mat, write_subjects
-from pymatreader import read_mat
 
 import groupbayes as gb
+from groupbayes.io.mat import read_variables
 
 
 def cells(rows):
@@ -133,8 +133,7 @@ def test_the_laterality_study(shared):
 def test_an_estimated_file_is_not_scaled_again_and_has_spms_priors(shared):
     path = shared / "data/attention/DCM_1.mat"
     study = gb.read_study(path)
-    with pytest.warns(UserWarning, match="."):
-        dcm = read_mat(path)["DCM"]
+    dcm = read_variables(path, ["DCM"])["DCM"]
     np.testing.assert_allclose(series(study)[0], dcm["Y"]["y"], atol=1e-12)
     np.testing.assert_allclose(study.priors["mean"][:7], dcm["M"]["pE"]["A"].T[dcm["a"].T > 0])
 

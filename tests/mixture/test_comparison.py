@@ -135,7 +135,7 @@ def test_the_table_the_best_fit_and_the_closed_form(comparison):
 
 
 def test_one_cluster_wins_without_subgroups():
-    study = gb.Study.from_estimates(0.2 * noise(30, 2), 0.01 * np.eye(2))
+    study = gb.Study.from_estimates(0.2 * noise(40, 5), 0.01 * np.eye(5))
     assert quiet_comparison(study, [1, 2], draws=300, tune=50).best.clusters == 1
 
 

@@ -27,8 +27,10 @@ def test_dcm_clusters_parameters_and_noise_come_back(dcm_fit):
     assert len(set(homes[:6])) == len(set(homes[6:11])) == 1
     assert homes[0] != homes[6]
     posterior = fit.idata["posterior"]
-    sd = posterior["theta"].std(("chain", "draw")).to_numpy()
-    np.testing.assert_array_less(np.abs(fit.parameters - theta).iloc[:11], 4 * sd[:11])
+    low, high = np.quantile(posterior["theta"], [0.025, 0.975], axis=(0, 1))
+    covered = ((low < theta) & (theta < high))[:11, :4]
+    assert covered.sum() >= stats.binom.ppf(0.001, covered.size, 0.95)
+    assert np.median((high - low)[:11, :4]) < 0.15
     assert posterior["noise_sd"][:, :, :11].mean() == pytest.approx(
         0.08, rel=4 / np.sqrt(2 * 22 * 64)
     )

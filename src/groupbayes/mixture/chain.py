@@ -19,6 +19,7 @@ _ADAPTATION_ENDS = 0.7
 _TUNING_SWEEPS = 2
 _DRAWS_AN_AUTOCORRELATION_TIME = 3.0
 _SECONDS_A_DRAW = 0.05  # nominal, for up to 60 subjects
+_RECORDING_COST = 6e-4  # what PyMC spends on a draw anyway; less work than that saves little
 _MOST_SWEEPS = 40
 
 
@@ -78,8 +79,10 @@ class Chain:
     @property
     def sweeps(self) -> float:
         """The average number of sweeps a draw."""
-        affordable = draw_budget(self._hierarchy, self._effort) / self.sweeper.cost(self.steps)
-        return max(1.0, min(self._sweeps_wanted, affordable, _MOST_SWEEPS * self._effort))
+        cost = self.sweeper.cost(self.steps)
+        wanted = max(self._sweeps_wanted, _RECORDING_COST / cost)
+        affordable = draw_budget(self._hierarchy, self._effort) / cost
+        return max(1.0, min(wanted, affordable, _MOST_SWEEPS * self._effort))
 
     def draw(self) -> float:
         """Advance by one draw; return the acceptance rate of the subjects' proposals."""

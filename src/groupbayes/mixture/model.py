@@ -48,11 +48,13 @@ def _clustered_theta(hierarchy: Hierarchy) -> Any:
         factor = np.linalg.inv(np.linalg.cholesky(prior.scale)).T
         precision = factor @ unit @ factor.T
     precision = pm.Deterministic("cluster_precision", precision, dims=matrices)
-    mean = pm.MvNormal("cluster_mean", prior.mean, tau=prior.kappa * precision, dims=matrices[:2])
+    # Not `tau=`: PyMC 6.5 gives a wrong log density for a batch of values under a precision.
+    root = pt.linalg.cholesky(pt.linalg.inv(precision))
+    mean = pm.MvNormal("cluster_mean", prior.mean, chol=root / prior.kappa**0.5, dims=matrices[:2])
     dims = ("subject", "clustered")
     if clusters == 1:
-        return pm.MvNormal("clustered_theta", mean[0], tau=precision[0], dims=dims)
-    components = [pm.MvNormal.dist(mean[k], tau=precision[k]) for k in range(clusters)]
+        return pm.MvNormal("clustered_theta", mean[0], chol=root[0], dims=dims)
+    components = [pm.MvNormal.dist(mean[k], chol=root[k]) for k in range(clusters)]
     return pm.Mixture("clustered_theta", weights, components, dims=dims)
 
 

@@ -1,5 +1,6 @@
 """Draw from the PyMC model through `pm.sample`, with the structured step method or with NUTS."""
 
+import warnings
 from typing import Any, ClassVar
 
 import numpy as np
@@ -82,7 +83,9 @@ def _nuts_start(hierarchy: Hierarchy, rng: np.random.Generator) -> dict[str, np.
 def sample(hierarchy: Hierarchy, options: Options) -> xr.DataTree:
     """The raw draws, with the clusters numbered as each chain found them."""
     model = pymc_model(hierarchy)
-    with threadpool_limits(1):
+    with threadpool_limits(1), warnings.catch_warnings():
+        # ArviZ suspects swapped axes when the draws are very few, which the diagnostics report.
+        warnings.filterwarnings("ignore", "Found chain dimension to be longer")
         warm_up(hierarchy)
         if options.sampler == "nuts":
             starts = [

@@ -10,6 +10,7 @@ from groupbayes.subjects.dcm.integrate import Plan
 from groupbayes.subjects.dcm.network import Convention, Network
 from groupbayes.subjects.dcm.recording import Recording
 
+_BRIEF = 4.0  # seconds
 _TICKS_A_SECOND = 1e7  # instants that differ by rounding error fall on one tick
 
 
@@ -29,11 +30,20 @@ class Schedule(NamedTuple):
     readings: np.ndarray  # (scan, region)
 
 
+def _has_brief_events(inputs: np.ndarray, dt: float) -> bool:
+    """The response to these is all transient, which takes shorter steps for the same accuracy."""
+    edges = np.diff(inputs, axis=0, prepend=0) != 0
+    durations = np.concatenate([np.diff(np.flatnonzero(column)) for column in edges.T]) * dt
+    return bool(np.sum(durations < _BRIEF) > len(durations) / 4)
+
+
 def make_schedule(recording: Recording, max_step: float) -> Schedule:
     """Steps that end at every reading and every change of input, so that no event is lost."""
     inputs, dt = recording.inputs, recording.dt
-    readings = np.rint(recording.times * _TICKS_A_SECOND)
     changes = np.flatnonzero(np.diff(inputs, axis=0).any(axis=1)) + 1
+    if _has_brief_events(inputs, dt):
+        max_step *= 0.7
+    readings = np.rint(recording.times * _TICKS_A_SECOND)
     changes = np.rint(changes * dt * _TICKS_A_SECOND)
     stops = np.unique(np.concatenate([[0], readings.ravel(), changes[changes < readings.max()]]))
     spans = np.diff(stops) / _TICKS_A_SECOND
