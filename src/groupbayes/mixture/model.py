@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
 
 from groupbayes.mixture.prior import ClusterPrior, Clusters, Hierarchy, make_hierarchy
 from groupbayes.mixture.state import Population
+from groupbayes.subjects.protocol import Parameters
 from groupbayes.subjects.study import Study
 
 
@@ -32,7 +34,26 @@ def build_model(
     return pymc_model(make_hierarchy(study, clusters, prior, clustered))
 
 
-def _clustered_theta(hierarchy: Hierarchy) -> Any:
+class _Scaled(Transform):
+    """Sample in small units. PyMC jitters starts by 1, which would make most ODEs unsolvable."""
+
+    name = "scaled"
+    ndim_supp = 1
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.units = 0.1 * np.sqrt(parameters.variance)
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return value / self.units
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return value * self.units
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return pt.zeros_like(value[..., 0]) + np.log(self.units).sum()
+
+
+def _clustered_theta(hierarchy: Hierarchy, transform: _Scaled) -> Any:
     prior, clusters = hierarchy.prior, hierarchy.clusters
     size = len(prior.mean)
     if clusters > 1:
@@ -51,11 +72,11 @@ def _clustered_theta(hierarchy: Hierarchy) -> Any:
     # Not `tau=`: PyMC 6.5 gives a wrong log density for a batch of values under a precision.
     root = pt.linalg.cholesky(pt.linalg.inv(precision))
     mean = pm.MvNormal("cluster_mean", prior.mean, chol=root / prior.kappa**0.5, dims=matrices[:2])
-    dims = ("subject", "clustered")
+    options = {"dims": ("subject", "clustered"), "default_transform": transform}
     if clusters == 1:
-        return pm.MvNormal("clustered_theta", mean[0], chol=root[0], dims=dims)
+        return pm.MvNormal("clustered_theta", mean[0], chol=root[0], **options)
     components = [pm.MvNormal.dist(mean[k], chol=root[k]) for k in range(clusters)]
-    return pm.Mixture("clustered_theta", weights, components, dims=dims)
+    return pm.Mixture("clustered_theta", weights, components, **options)
 
 
 def pymc_model(hierarchy: Hierarchy) -> pm.Model:
@@ -70,12 +91,18 @@ def pymc_model(hierarchy: Hierarchy) -> pm.Model:
             model.add_coords(
                 {"cluster": clusters, "clustered": inside.names, "clustered_2": inside.names}
             )
-            parts.append(_clustered_theta(hierarchy))
+            parts.append(_clustered_theta(hierarchy, _Scaled(inside)))
         if outside.names:
             model.add_coord("unclustered", outside.names)
             sd = np.sqrt(outside.variance)
             parts.append(
-                pm.Normal("unclustered_theta", outside.mean, sd, dims=("subject", "unclustered"))
+                pm.Normal(
+                    "unclustered_theta",
+                    outside.mean,
+                    sd,
+                    dims=("subject", "unclustered"),
+                    default_transform=_Scaled(outside),
+                )
             )
         order = np.argsort(np.argsort(~parameters.clustered, kind="stable"))
         theta = pt.concatenate(parts, axis=1)[:, order]
@@ -88,9 +115,10 @@ def model_point(
 ) -> dict[str, np.ndarray]:
     """A state as the model's value variables, which are transformed to be unconstrained."""
     clustered = hierarchy.parameters.clustered
+    scaled = _Scaled(hierarchy.parameters).forward(theta)
     point = {}
     if not clustered.all():
-        point["unclustered_theta"] = np.ascontiguousarray(theta[:, ~clustered])
+        point["unclustered_theta_scaled__"] = np.ascontiguousarray(scaled[:, ~clustered])
     if hierarchy.is_independent:
         return point
     scale_root = np.linalg.cholesky(population.scale)
@@ -100,7 +128,7 @@ def model_point(
     packed[:, rows == columns] = np.log(packed[:, rows == columns])
     point["unit_precision_cholesky-cov__"] = packed
     point["cluster_mean"] = population.means.copy()
-    point["clustered_theta"] = population.x.copy()
+    point["clustered_theta_scaled__"] = np.ascontiguousarray(scaled[:, clustered])
     if hierarchy.prior.learn_scale:
         point["scale_log__"] = np.log(np.diag(population.scale))
     if hierarchy.clusters > 1:

@@ -118,10 +118,16 @@ class DcmSubjects:
 
         pm.modelcontext(None).add_coords(self._coords())
         constant, shape, rate = self._noise
+        arrays = {
+            "confounds": self._confounds,
+            "constant": constant,
+            "shape": shape[:, 0],
+            "rate": rate,
+        }
         pm.CustomDist(
             "bold",
             Bold(self.plan.regions)(theta, *plan_tensors(self.plan)),
-            *map(pytensor.shared, (self._confounds, constant, shape[:, 0], rate)),
+            *(pytensor.shared(array, f"bold_{name}") for name, array in arrays.items()),
             logp=logp,
             random=_draw_bold,
             signature="(t,r),(t,c),(),(),(r)->(t,r)",

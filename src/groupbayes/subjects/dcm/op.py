@@ -132,4 +132,4 @@ def _compile_pullback(op: BoldPullback, **kwargs: Any) -> tuple[Callable[..., np
 
 def plan_tensors(plan: Plan) -> list[Any]:
     """The Op's inputs after theta."""
-    return [pytensor.shared(array) for array in plan[:-1]]
+    return [pytensor.shared(getattr(plan, name), f"plan_{name}") for name in Plan._fields[:-1]]
