@@ -53,7 +53,8 @@ def speed():
         theta
     )
     print(
-        f"A subject of `linear`: Euler {slow * 1e6:.0f} us, groupbayes {fast * 1e6:.1f} us, ratio {slow / fast:.1f}"
+        f"A subject of `linear`: Euler {slow * 1e6:.0f} us, groupbayes {fast * 1e6:.1f} us, ratio "
+        f"{slow / fast:.1f}"
     )
     print(f"Euler's largest error: {gap:.2f} of the signal's SD")
 
@@ -74,7 +75,8 @@ def accuracy():
             )
             errors.append(np.max(np.abs(predicted - exact) / exact.std(axis=0)))
     print(
-        f"Error on {NETWORKS} random networks, in signal SDs: median {np.median(errors):.1e}, largest {max(errors):.1e}"
+        f"Error on {NETWORKS} random networks, in signal SDs: median {np.median(errors):.1e}, "
+        f"largest {max(errors):.1e}"
     )
 
 

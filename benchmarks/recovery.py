@@ -26,7 +26,8 @@ if __name__ == "__main__":
         fits = {2: gb.fit(study, 2, **options)}
     for clusters, fit in fits.items():
         errors = (fit.parameters - truth.parameters)[truth.cluster_means.columns].to_numpy()
-        line = f"{clusters}: R-hat {fit.diagnostics.max_rhat:.4f}, ESS {fit.diagnostics.min_ess:.0f}, RMSE {np.sqrt(np.mean(errors**2)):.3f}"
+        checks, rmse = fit.diagnostics, np.sqrt(np.mean(errors**2))
+        line = f"{clusters}: R-hat {checks.max_rhat:.4f}, ESS {checks.min_ess:.0f}, RMSE {rmse:.3f}"
         if clusters == truth.labels.nunique() > 1:
             line += f", {fit.purity(truth.labels).purity * len(study):.0f} of {len(study)} right"
         print(line)

@@ -38,6 +38,15 @@ def test_the_callers_arrays_are_left_alone():
     np.testing.assert_array_equal(inputs, before[1])
 
 
+def test_a_list_gives_each_subject_its_own_series():
+    inputs = [boxcar(160, period)[:, 0] for period in (20, 30, 40)]
+    recordings = array_study(
+        inputs=inputs, confounds=[None, noise(40, seed=5), None]
+    )._subjects.recordings
+    np.testing.assert_array_equal([each.inputs[:, 0] for each in recordings], inputs)
+    assert [each.confounds.shape[1] for each in recordings] == [1, 2, 1]
+
+
 def damaged(value, place):
     bold = noise(3, 40, 2)
     bold[1][place] = value

@@ -73,11 +73,20 @@ def _point(hierarchy: Hierarchy, chain: Chain) -> dict[str, np.ndarray]:
 
 
 def _nuts_start(hierarchy: Hierarchy, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """A short run of the step method: PyMC's random starts are mostly unsolvable."""
+    """A short run of the step method, about which nutpie scatters its chains."""
     chain = Chain(hierarchy, _NUTS_START_DRAWS, 1.0, rng)
     for _ in range(_NUTS_START_DRAWS):
         chain.draw()
     return _point(hierarchy, chain)
+
+
+def _sample_or_stop(draws: int, **options: Any) -> xr.DataTree:
+    try:
+        return pm.sample(draws, **options)
+    except ValueError as error:
+        if "Not enough samples" in str(error):  # PyMC's answer to an interrupt during tuning
+            raise KeyboardInterrupt from None
+        raise
 
 
 def sample(hierarchy: Hierarchy, options: Options) -> xr.DataTree:
@@ -88,23 +97,15 @@ def sample(hierarchy: Hierarchy, options: Options) -> xr.DataTree:
         warnings.filterwarnings("ignore", "Found chain dimension to be longer")
         warm_up(hierarchy)
         if options.sampler == "nuts":
-            starts = [
-                _nuts_start(hierarchy, stream(options.seed, hierarchy.key, 1, chain))
-                for chain in range(options.chains)
-            ]
-            method = {
-                "nuts_sampler": "pymc",
-                "initvals": starts,
-                "init": "adapt_diag",
-                "target_accept": 0.9,
-            }
+            start = _nuts_start(hierarchy, stream(options.seed, hierarchy.key, 1))
+            method = {"nuts_sampler": "nutpie", "initvals": start, "target_accept": 0.9}
         else:
             method = {
                 "step": MixtureStep(
                     model.value_vars, hierarchy=hierarchy, effort=options.effort, model=model
                 )
             }
-        return pm.sample(
+        return _sample_or_stop(
             options.draws,
             tune=options.tune,
             chains=options.chains,

@@ -265,13 +265,15 @@ def naming[T](place: str, function: Callable[..., T], *args: Any, **kwargs: Any)
 def _depth(value: Any) -> int:
     """The number of axes, also for lists of tables of unequal length."""
     if isinstance(value, list | tuple):
-        return 1 + _depth(value[0]) if value else 1
+        return 1 + max(map(_depth, value), default=0)
     return np.ndim(value)
 
 
 def _for_each(name: str, value: Any, depth: int, count: int) -> list[Any]:
     """One value for each subject, where a single value has at most `depth` axes."""
-    if _depth(value) <= depth:
+    # A list of series, one for each subject, is not a table with a row for each.
+    listed = depth == 2 and isinstance(value, list | tuple) and len(value) == count
+    if _depth(value) <= depth and not listed:
         return [value] * count
     if len(value) != count:
         raise InputError(

@@ -12,13 +12,15 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from numba import typeof, types
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from groupbayes import lanes
-from groupbayes.subjects.dcm import adjoint, equations, integrate
+from groupbayes import linking
+from groupbayes.linking import by_address
+from groupbayes.subjects.dcm import integrate
 from groupbayes.subjects.dcm.adjoint import pull_bold
 from groupbayes.subjects.dcm.integrate import (
     Plan,
@@ -79,55 +81,67 @@ class BoldPullback(_PlanOp):
         return [shapes[0]]
 
 
-def _kernel_version() -> int:
-    """PyTensor's cache keeps a copy of the kernels, so its key must change when they do."""
-    files = [lanes.__file__, equations.__file__, integrate.__file__, adjoint.__file__, __file__]
-    return int(sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()[:12], 16)
+def _array(ndim: int, dtype: Any = types.float64) -> Any:
+    return types.Array(dtype, ndim, "C")
+
+
+def _plan_type(regions: tuple[int, ...]) -> Any:
+    whole = types.int64
+    arrays = (
+        _array(2, whole),
+        _array(1),
+        _array(3),
+        _array(2, whole),
+        _array(4),
+        _array(4, whole),
+        _array(3),
+    )
+    return types.NamedTuple((*arrays, typeof(regions)), Plan)
 
 
 @numba_njit
-def _solve(theta: np.ndarray, plan: Plan, for_gradient: bool) -> integrate.Solution:
-    return solve_in(np.empty(history_size(plan, for_gradient)), theta, plan, for_gradient)
+def _as_plan(arrays: tuple[np.ndarray, ...], regions: tuple[int, ...]) -> Plan:
+    # The kernels are compiled for writable arrays in C order, which only a copy is sure to be.
+    a, b, c, d, e, f, g = arrays
+    return Plan(a.copy(), b.copy(), c.copy(), d.copy(), e.copy(), f.copy(), g.copy(), regions)
 
 
-def _compiled_plan(regions: tuple[int, ...]) -> Callable[..., Plan]:
-    @numba_njit
-    def plan(arrays: tuple[np.ndarray, ...]) -> Plan:
-        return Plan(
-            np.ascontiguousarray(arrays[0]),
-            np.ascontiguousarray(arrays[1]),
-            np.ascontiguousarray(arrays[2]),
-            np.ascontiguousarray(arrays[3]),
-            np.ascontiguousarray(arrays[4]),
-            np.ascontiguousarray(arrays[5]),
-            np.ascontiguousarray(arrays[6]),
-            regions,
-        )
-
-    return plan
+def _linked_solve(regions: tuple[int, ...]) -> Any:
+    return by_address(solve_in, [_array(1), _array(2), _plan_type(regions), types.boolean])
 
 
 @register_funcify_default_op_cache_key(Bold)
 def _compile_bold(op: Bold, **kwargs: Any) -> tuple[Callable[..., np.ndarray], int]:
-    plan = _compiled_plan(op.regions)
+    regions, linked_solve = op.regions, _linked_solve(op.regions)
 
     @numba_njit
     def bold(theta: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
-        return from_blocks(_solve(theta.copy(), plan(arrays), np.bool_(False)).bold, len(theta))
+        plan = _as_plan(arrays, regions)
+        solution = linked_solve(np.empty(history_size(plan, False)), theta.copy(), plan, False)
+        return from_blocks(solution.bold, len(theta))
 
     return bold, _kernel_version()
 
 
 @register_funcify_default_op_cache_key(BoldPullback)
 def _compile_pullback(op: BoldPullback, **kwargs: Any) -> tuple[Callable[..., np.ndarray], int]:
-    plan = _compiled_plan(op.regions)
+    regions, linked_solve = op.regions, _linked_solve(op.regions)
+    solution_type = types.NamedTuple((_array(4), _array(1), _array(1)), integrate.Solution)
+    linked_pull = by_address(pull_bold, [_array(2), _plan_type(regions), solution_type, _array(3)])
 
     @numba_njit
     def pullback(theta: np.ndarray, d_bold: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
-        solution = _solve(theta.copy(), plan(arrays), np.bool_(True))
-        return pull_bold(theta.copy(), plan(arrays), solution, d_bold.copy())
+        plan = _as_plan(arrays, regions)
+        solution = linked_solve(np.empty(history_size(plan, True)), theta.copy(), plan, True)
+        return linked_pull(theta.copy(), plan, solution, d_bold.copy())
 
     return pullback, _kernel_version()
+
+
+def _kernel_version() -> int:
+    """PyTensor's cache holds code from these files, so its key must change when they do."""
+    files = [linking.__file__, integrate.__file__, __file__]
+    return int(sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()[:12], 16)
 
 
 def plan_tensors(plan: Plan) -> list[Any]:
