@@ -21,6 +21,7 @@ from groupbayes.lanes import (
     inlined,
     maximum,
     sqrt,
+    where_less,
 )
 
 X, S, F, W, Q = range(5)
@@ -162,15 +163,13 @@ def region_slopes(system: System, state: LaneArray, r: int) -> tuple[Lanes, ...]
     )
 
 
-# The largest rate x step that keeps BOLD within 1e-3 of its SD. Decay tolerates long steps,
-# because the haemodynamics smooth its errors; oscillation does not.
-_DECAY_LIMIT = 1.6
+# The largest rate x step that keeps BOLD within 1e-3 of its SD.
 _OSCILLATION_LIMIT = 0.7
 _VOLUME_LIMIT = 1.5
 
 
 @inlined
-def neuronal_pace(system: System) -> Lanes:
+def neuronal_pace(system: System, decay_limit: float) -> Lanes:
     """The steps a second that the neuronal equation needs."""
     regions, coupling = len(system.drive), system.coupling
     # Only loops oscillate. The summed gain of two-step paths bounds their frequency, squared.
@@ -184,7 +183,7 @@ def neuronal_pace(system: System) -> Lanes:
         decay, loops = maximum(decay, absolute(coupling[i, i])), maximum(loops, gain)
     frequency = sqrt(loops)
     return maximum(
-        (decay + 0.5 * frequency) * (1 / _DECAY_LIMIT), frequency * (1 / _OSCILLATION_LIMIT)
+        (decay + 0.5 * frequency) * (1 / decay_limit), frequency * (1 / _OSCILLATION_LIMIT)
     )
 
 
@@ -197,6 +196,7 @@ def hemodynamic_pace(system: System, state: LaneArray) -> Lanes:
             1, r
         ]
         pace = maximum(pace, maximum(volume_rate, 2.0 * system.hemodynamics[0, r]))
+        pace = where_less(state[r, F], 0.5, maximum(pace, 4.0), pace)  # extraction bends sharply
     return pace * (1 / _VOLUME_LIMIT)
 
 

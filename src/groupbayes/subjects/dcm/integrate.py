@@ -41,7 +41,7 @@ class Plan(NamedTuple):
     """All that the integrator needs beside the parameters. The last axes are lanes."""
 
     terms: np.ndarray  # (parameter, 4)
-    settings: np.ndarray  # log diagonal (0 or 1), self offset, a factor on the pace
+    settings: np.ndarray  # log diagonal (0 or 1), self offset, pace, decay limit
     steps: np.ndarray  # (block, step, lane): seconds; zero past a subject's end
     input_rows: np.ndarray  # (block, step): the row of `inputs` in force
     inputs: np.ndarray  # (block, row, input, lane)
@@ -126,7 +126,7 @@ def integrate_block(
             eq.set_input(system, inputs[row], gain)
         if changed or system.end_d > system.first_d:
             eq.set_coupling(system, state)
-            pace = eq.neuronal_pace(system)
+            pace = eq.neuronal_pace(system, plan.settings[3])
         needed = maximum(pace, eq.hemodynamic_pace(system, state)) * plan.settings[2]
         count = maximum(ceil(steps[t] * needed), 1.0)
         alive = where_less(count, MAX_PARTS + 0.5, alive, 0.0)

@@ -17,11 +17,12 @@ _TICKS_A_SECOND = 1e7  # instants that differ by rounding error fall on one tick
 class Accuracy(NamedTuple):
     max_step: float  # seconds
     pace: float  # scales how finely fast dynamics are cut
+    decay_limit: float  # the largest neuronal decay rate x step
 
 
-STANDARD = Accuracy(0.5, 1.0)  # defines the likelihood
-ROUGH = Accuracy(1.25, 0.6)  # steers proposals
-FINE = Accuracy(0.125, 4.0)  # checks the standard
+STANDARD = Accuracy(0.5, 1.0, 0.75)  # defines the likelihood
+ROUGH = Accuracy(1.25, 0.6, 1.6)  # steers proposals
+FINE = Accuracy(0.125, 4.0, 1.0)  # checks the standard
 
 
 class Schedule(NamedTuple):
@@ -82,7 +83,7 @@ def make_plan(
     changed[:, 1:] = np.diff(inputs, axis=1).any(axis=(2, 3))
     return Plan(
         terms=network.terms(convention),
-        settings=np.array([convention.log_diagonal, convention.self_offset, accuracy.pace]),
+        settings=np.array([convention.log_diagonal, convention.self_offset, *accuracy[1:]]),
         steps=steps,
         input_rows=np.cumsum(changed, axis=1) - 1,
         inputs=stack_padded([block[keep] for block, keep in zip(inputs, changed, strict=True)]),
