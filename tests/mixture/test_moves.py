@@ -11,14 +11,15 @@ from toy_subjects import BentSubjects, DisguisedSubjects, bent_reference
 import groupbayes as gb
 from groupbayes.diagnostics import statistic
 from groupbayes.mixture import steps
-from groupbayes.mixture.conditionals import population_log_likelihood, power_derivative
-from groupbayes.mixture.conjugate import update_clusters
-from groupbayes.mixture.proposals import (
-    assemble,
+from groupbayes.mixture.blend import (
+    Blend,
     correction_leverage,
     correction_slope,
     log_corrections,
 )
+from groupbayes.mixture.conditionals import population_log_likelihood, power_derivative
+from groupbayes.mixture.conjugate import update_clusters
+from groupbayes.mixture.proposals import assemble
 from groupbayes.mixture.surrogate import make_surrogate
 from groupbayes.mixture.sweep import scattered_population
 
@@ -138,9 +139,15 @@ def test_a_surrogate_of_gaussian_subjects_is_exact_with_unclustered_parameters()
 
 def test_the_correction_joins_the_surrogate_to_the_truth_smoothly():
     excess, step = np.array([-np.inf, -30.0, -1.0, 0.5, 4.0]), 1e-6
-    np.testing.assert_array_equal(log_corrections(excess, 0.0), 0)
-    np.testing.assert_array_equal(log_corrections(excess, 1.0), excess)
-    by_progress = log_corrections(excess, 0.4 + step) - log_corrections(excess, 0.4 - step)
-    assert correction_slope(excess, 0.4) == pytest.approx(by_progress.sum() / (2 * step))
-    by_excess = log_corrections(excess + step, 0.4) - log_corrections(excess - step, 0.4)
-    np.testing.assert_allclose(correction_leverage(excess, 0.4), by_excess / (2 * step), atol=1e-7)
+    np.testing.assert_array_equal(log_corrections(excess, Blend(0.0)), 0)
+    np.testing.assert_array_equal(log_corrections(excess, Blend(1.0)), excess)
+    by_progress = log_corrections(excess, Blend(0.4 + step)) - log_corrections(
+        excess, Blend(0.4 - step)
+    )
+    assert correction_slope(excess, Blend(0.4)) == pytest.approx(by_progress.sum() / (2 * step))
+    by_excess = log_corrections(excess + step, Blend(0.4)) - log_corrections(
+        excess - step, Blend(0.4)
+    )
+    np.testing.assert_allclose(
+        correction_leverage(excess, Blend(0.4)), by_excess / (2 * step), atol=1e-7
+    )

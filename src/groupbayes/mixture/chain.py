@@ -7,6 +7,7 @@ independent; `effort` scales a limit on that work.
 import numpy as np
 
 from groupbayes.lanes import WIDTH
+from groupbayes.mixture.blend import TRUE_LIKELIHOOD
 from groupbayes.mixture.modes import find_modes, solvable_start
 from groupbayes.mixture.prior import Hierarchy
 from groupbayes.mixture.steps import Steps
@@ -55,7 +56,9 @@ def warm_up(hierarchy: Hierarchy) -> None:
     theta = solvable_start(hierarchy, 0.25, rng)
     sweeper = fit_sweeper(hierarchy, theta[None], 1)
     population = scattered_population(hierarchy, theta[:, hierarchy.parameters.clustered], rng)
-    sweeper.sweep(sweeper.state_at(population, theta), Steps.initial(len(theta)), 1.0, rng)
+    sweeper.sweep(
+        sweeper.state_at(population, theta), Steps.initial(len(theta)), TRUE_LIKELIHOOD, rng
+    )
     hierarchy.subjects.rough_gradient(theta)
 
 
@@ -90,7 +93,8 @@ class Chain:
         self.steps.adapting = self._drawn <= _ADAPTATION_ENDS * self._tune
         count, self._credit = divmod(self._credit + self.sweeps, 1)
         accepted = [
-            self.sweeper.sweep(self.state, self.steps, 1.0, self._rng) for _ in range(int(count))
+            self.sweeper.sweep(self.state, self.steps, TRUE_LIKELIHOOD, self._rng)
+            for _ in range(int(count))
         ]
         if self._drawn <= self._tune:
             self._learn()

@@ -83,11 +83,11 @@ def candidate_evidence(
             for each, draw in zip(populations, last, strict=True)
         ]
         excess = [
-            sweeper.excess(*sweeper.surrogate.split(theta)).sum()
+            sweeper.excess(*sweeper.surrogate.split(theta))
             for theta in thetas[:: max(len(thetas) // 100, 1)]
         ]
         left = np.fmax(target_se**2 - variance(), target_se**2 / 3)
-        integrate(ExactLeg(sweeper, gaussian, states, float(np.std(excess))), math.sqrt(left))
+        integrate(ExactLeg(sweeper, gaussian, states, np.array(excess)), math.sqrt(left))
     tree = xr.DataTree.from_dict(legs)
     value = closed_form + sum(leg.attrs["value"] for leg in legs.values())
     tree.attrs = {"value": value, "se": math.sqrt(variance()), "closed_form": closed_form}

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from groupbayes.mixture.blend import Blend, correction_leverage, log_corrections
 from groupbayes.mixture.prior import Hierarchy
-from groupbayes.mixture.proposals import assemble, correction_leverage, log_corrections
+from groupbayes.mixture.proposals import assemble
 from groupbayes.mixture.state import Population, State
 from groupbayes.mixture.surrogate import Surrogate, times
 
@@ -29,9 +30,9 @@ class _Frame:
     """The linear map from whitened coordinates: a row for each subject, then for each cluster."""
 
     def __init__(
-        self, hierarchy: Hierarchy, surrogate: Surrogate, population: Population, progress: float
+        self, hierarchy: Hierarchy, surrogate: Surrogate, population: Population, blend: Blend
     ) -> None:
-        self._subjects, self._surrogate, self._progress = hierarchy.subjects, surrogate, progress
+        self._subjects, self._surrogate, self._blend = hierarchy.subjects, surrogate, blend
         gaussians, prior, labels = surrogate.gaussians, hierarchy.prior, population.labels
         self._labels, self._members = labels, np.eye(hierarchy.clusters)[:, labels]
         precisions = population.precisions[labels]
@@ -79,7 +80,7 @@ class _Frame:
         theta, approximate = assemble(self._surrogate, np.arange(count), x, e)
         value, gradient = self._subjects.rough_gradient(theta)
         gradient -= expansion.gradient - times(expansion.precision, theta - expansion.anchor)
-        gradient *= correction_leverage(value - approximate, self._progress)[:, None]
+        gradient *= correction_leverage(value - approximate, self._blend)[:, None]
         by_others = gradient[:, others.positions]
         by_x = gradient[:, others.clustered] + times(others.follow.mT, by_others)
         by_means = times(self._mean_spreads.mT, self._members @ times(self._follows.mT, by_x))
@@ -93,14 +94,14 @@ def glide(
     hierarchy: Hierarchy,
     surrogate: Surrogate,
     state: State,
-    progress: float,
+    blend: Blend,
     steps: np.ndarray,
     leaps: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """One trajectory, with a step size for each subject. Returns their acceptance probabilities."""
     population, count = state.population, len(state.e)
-    frame = _Frame(hierarchy, surrogate, population, progress)
+    frame = _Frame(hierarchy, surrogate, population, blend)
     position = frame.position(state)
     momentum = rng.normal(size=position.shape)
     step = np.concatenate([steps, np.full(hierarchy.clusters, np.median(steps))])[:, None]
@@ -117,7 +118,7 @@ def glide(
         momentum += step / 2 * point.force
     excess = hierarchy.subjects.log_likelihood(point.theta) - point.approximate
     gains = energy - np.sum(position**2 + momentum**2, axis=1) / 2
-    gains[:count] += log_corrections(excess, progress) - log_corrections(state.excess, progress)
+    gains[:count] += log_corrections(excess, blend) - log_corrections(state.excess, blend)
     if hierarchy.is_independent:
         log_odds, groups = gains[:count], np.arange(count)
     else:

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from groupbayes.mixture.blend import TRUE_LIKELIHOOD, Blend, correction_slope, log_corrections
 from groupbayes.mixture.carried import gaussian_sweeps
 from groupbayes.mixture.conditionals import population_log_likelihood, power_derivative
-from groupbayes.mixture.proposals import correction_slope, log_corrections
 from groupbayes.mixture.state import Population, State
 from groupbayes.mixture.steps import Steps
 from groupbayes.mixture.sweep import Sweeper, gaussian_sweep_cost
@@ -88,7 +88,7 @@ class GaussianLeg:
 
 
 class ExactLeg:
-    """Implements `Path`. `mismatch` is the posterior SD of the summed excess."""
+    """Implements `Path`. `excess` is (draw, subject), from the posterior."""
 
     name = "exact"
     rungs = (4, 10)
@@ -100,11 +100,16 @@ class ExactLeg:
         sweeper: Sweeper,
         gaussian: Sequence[Population],
         posterior: Sequence[State],
-        mismatch: float,
+        excess: np.ndarray,
     ) -> None:
         self._sweeper, self._gaussian, self._posterior = sweeper, gaussian, posterior
         # A posterior much wider than its surrogate opens up only as the progress nears 1.
-        self._rate = math.log(1.1 + mismatch / 8)
+        self._rate = math.log(1.1 + excess.sum(axis=1).std() / 8)
+        # The slope at the top grows as exp(-r / softness), so the softness must cover the worst r.
+        self._softness = max(TRUE_LIKELIHOOD.softness, float(-2 * excess.min()))
+
+    def _blend(self, position: float) -> Blend:
+        return Blend(float(self.temperature(position)), self._softness)
 
     def temperature(self, position: Any) -> Any:
         return np.expm1(-self._rate * position) / np.expm1(-self._rate)
@@ -120,16 +125,16 @@ class ExactLeg:
         self, state: State, steps: Steps, position: float, tuning: bool, rng: np.random.Generator
     ) -> None:
         steps.adapting = tuning
-        self._sweeper.sweep(state, steps, self.temperature(position), rng)
+        self._sweeper.sweep(state, steps, self._blend(position), rng)
 
     def measure(self, state: State, position: float) -> tuple[float, float]:
         speed = -self._rate * math.exp(-self._rate * position) / math.expm1(-self._rate)
         return self.log_density(state, position), speed * correction_slope(
-            state.excess, self.temperature(position)
+            state.excess, self._blend(position)
         )
 
     def log_density(self, state: State, position: float) -> float:
-        return log_corrections(state.excess, self.temperature(position)).sum()
+        return log_corrections(state.excess, self._blend(position)).sum()
 
     def cost(self, steps: Steps) -> float:
         return self._sweeper.cost(steps)

@@ -1,8 +1,4 @@
-"""Proposals for single subjects, and the weights that correct a surrogate to the truth.
-
-The excess r of a subject is its true log-likelihood minus its surrogate's. At `progress` t the
-subject's likelihood is the surrogate's times h(t, r), with h = 1 at t = 0 and h = exp(r) at t = 1.
-"""
+"""Proposals for single subjects, from their surrogates."""
 
 import math
 
@@ -14,40 +10,7 @@ from groupbayes.mixture.conditionals import colour, label_log_weights, whiten
 from groupbayes.mixture.state import Conditionals, Population
 from groupbayes.mixture.surrogate import Surrogate
 
-# For r < 0, h = (1 - t + t exp(r / q))^q. The usual h = exp(t r) would drop all unsolvable
-# parameters at once as t leaves 0; this form fades them out, and the integrand stays smooth.
-_SOFTNESS = 8.0
 _ESCAPES = 0.25  # the share of short, heavy-tailed steps, which free a subject caught in a tail
-
-
-@compiled
-def log_corrections(excess: np.ndarray, progress: float) -> np.ndarray:
-    """log h for each subject."""
-    values = np.empty(len(excess))
-    for n, r in enumerate(excess):
-        if r >= 0 or progress == 1:
-            values[n] = progress * r
-        else:
-            values[n] = _SOFTNESS * math.log1p(progress * math.expm1(r / _SOFTNESS))
-    return values
-
-
-def correction_leverage(excess: np.ndarray, progress: float) -> np.ndarray:
-    """The derivative of each log h by r."""
-    if progress == 1:
-        return np.ones(len(excess))
-    kept = np.exp(np.minimum(excess, 0) / _SOFTNESS)
-    return progress * kept / (1 - progress + progress * kept)
-
-
-@compiled
-def correction_slope(excess: np.ndarray, progress: float) -> float:
-    """The derivative by t of the summed log h."""
-    total = 0.0
-    for r in excess:
-        loss = math.expm1(min(r, 0.0) / _SOFTNESS)
-        total += r if r >= 0 else _SOFTNESS * loss / (1 + progress * loss)
-    return total
 
 
 @compiled

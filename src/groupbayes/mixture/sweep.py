@@ -2,7 +2,7 @@
 
 The target is p(weights, means, precisions, scale) times, for each subject,
 weights[z] N(x | means[z], precisions[z]) p(other parameters) likelihood(theta).
-With `progress` below 1 the likelihood lies between the surrogate's and the true one.
+`blend` places the likelihood between the surrogate's and the true one.
 """
 
 import math
@@ -10,12 +10,13 @@ import math
 import numpy as np
 
 from groupbayes.lanes import WIDTH
+from groupbayes.mixture.blend import Blend, log_corrections
 from groupbayes.mixture.carried import gaussian_sweeps, rescale_spreads, shift_means
 from groupbayes.mixture.conditionals import condition
 from groupbayes.mixture.conjugate import draw_labels, update_clusters
 from groupbayes.mixture.hamiltonian import glide
 from groupbayes.mixture.prior import Hierarchy
-from groupbayes.mixture.proposals import assemble, log_corrections, propose_subjects
+from groupbayes.mixture.proposals import assemble, propose_subjects
 from groupbayes.mixture.state import Conditionals, Population, State
 from groupbayes.mixture.steps import Steps
 from groupbayes.mixture.surrogate import Surrogate
@@ -92,7 +93,7 @@ class Sweeper:
             extra += hierarchy.prior.learn_scale + (leaps == 0)
         return sum(solves) + extra * solves[0] + gaussian_sweep_cost(hierarchy)
 
-    def sweep(self, state: State, steps: Steps, progress: float, rng: np.random.Generator) -> float:
+    def sweep(self, state: State, steps: Steps, blend: Blend, rng: np.random.Generator) -> float:
         """Update `state`; return the share of the subjects' proposals that were accepted."""
         hierarchy, prior, gaussians = self.hierarchy, self.hierarchy.prior, self.surrogate.gaussians
         if hierarchy.subjects.is_gaussian:
@@ -104,19 +105,19 @@ class Sweeper:
         # Unsolvable proposals and runaway glides give NaN odds, and NaN is a refusal.
         with np.errstate(invalid="ignore", over="ignore"):
             accepted = [
-                self._move_subjects(state, conditionals, *batch, steps, progress, rng)
+                self._move_subjects(state, conditionals, *batch, steps, blend, rng)
                 for batch in self._batches
             ]
             if steps.leaps and steps.sweeps % _SWEEPS_A_GLIDE == 0:
-                self._glide(state, steps, progress, rng)
+                self._glide(state, steps, blend, rng)
             if not hierarchy.is_independent:
                 if not steps.leaps:
-                    self._shift_means(state, steps, progress, rng)
+                    self._shift_means(state, steps, blend, rng)
                 if prior.learn_scale:
-                    self._rescale(state, steps, progress, rng)
+                    self._rescale(state, steps, blend, rng)
                 draw_labels(state.population, rng)
                 update_clusters(prior, state.population, rng)
-        steps.observe_mismatch(log_corrections(state.excess, progress).sum())
+        steps.observe_mismatch(log_corrections(state.excess, blend).sum())
         return accepted[0]
 
     def _move_subjects(
@@ -126,7 +127,7 @@ class Sweeper:
         active: np.ndarray,
         subjects: Subjects,
         steps: Steps,
-        progress: float,
+        blend: Blend,
         rng: np.random.Generator,
     ) -> float:
         population = state.population
@@ -134,9 +135,7 @@ class Sweeper:
             conditionals, population, state.e, active, steps.subjects, rng
         )
         excess = self._excess(active, subjects, x, e)
-        log_odds += log_corrections(excess, progress) - log_corrections(
-            state.excess[active], progress
-        )
+        log_odds += log_corrections(excess, blend) - log_corrections(state.excess[active], blend)
         accepted = -rng.standard_exponential(len(active)) < log_odds
         if steps.adapting:
             stayed = labels == population.labels[active]  # a refused label says nothing of the step
@@ -146,24 +145,24 @@ class Sweeper:
         state.e[moved], state.excess[moved] = e[accepted], excess[accepted]
         return len(moved) / len(active)
 
-    def _glide(self, state: State, steps: Steps, progress: float, rng: np.random.Generator) -> None:
+    def _glide(self, state: State, steps: Steps, blend: Blend, rng: np.random.Generator) -> None:
         sizes = steps.glides * rng.uniform(0.5, 1.2)
-        acceptance = glide(self.hierarchy, self.surrogate, state, progress, sizes, steps.leaps, rng)
+        acceptance = glide(self.hierarchy, self.surrogate, state, blend, sizes, steps.leaps, rng)
         steps.adapt_glides(acceptance if self.hierarchy.is_independent else acceptance.mean())
 
     def _gains(
-        self, state: State, trial: Population, progress: float
+        self, state: State, trial: Population, blend: Blend
     ) -> tuple[np.ndarray, np.ndarray]:
         excess = self.excess(trial.x, state.e)
-        return excess, log_corrections(excess, progress) - log_corrections(state.excess, progress)
+        return excess, log_corrections(excess, blend) - log_corrections(state.excess, blend)
 
     def _shift_means(
-        self, state: State, steps: Steps, progress: float, rng: np.random.Generator
+        self, state: State, steps: Steps, blend: Blend, rng: np.random.Generator
     ) -> None:
         population, trial = state.population, state.population.copy()
         step = min(steps.means * math.exp(-2.0 * rng.random()), 1.0)
         shift_means(self.hierarchy.prior, self.surrogate.gaussians, trial, step, rng)
-        excess, gains = self._gains(state, trial, progress)
+        excess, gains = self._gains(state, trial, blend)
         # Given the labels, each cluster accepts by itself.
         log_odds = np.bincount(population.labels, gains, self.hierarchy.clusters)
         accepted = -rng.standard_exponential(len(log_odds)) < log_odds
@@ -172,13 +171,11 @@ class Sweeper:
         state.excess[moved] = excess[moved]
         steps.means = steps.adapted(steps.means, float(moved.mean()))
 
-    def _rescale(
-        self, state: State, steps: Steps, progress: float, rng: np.random.Generator
-    ) -> None:
+    def _rescale(self, state: State, steps: Steps, blend: Blend, rng: np.random.Generator) -> None:
         trial = state.population.copy()
         tries = math.ceil(steps.rescales * trial.x.shape[1])
         rescale_spreads(self.hierarchy.prior, self.surrogate.gaussians, trial, tries, rng)
-        excess, gains = self._gains(state, trial, progress)
+        excess, gains = self._gains(state, trial, blend)
         accepted = -rng.standard_exponential() < gains.sum()
         if accepted:
             state.population, state.excess = trial, excess
