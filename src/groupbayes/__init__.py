@@ -9,12 +9,17 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from groupbayes.diagnostics import Diagnostics
     from groupbayes.errors import ConvergenceWarning, InputError
+    from groupbayes.io.evidence import read_evidence
     from groupbayes.io.studies import read_study
     from groupbayes.loading import load
     from groupbayes.mixture.comparison import ClusterComparison, compare_clusters
     from groupbayes.mixture.fitting import Fit, fit
     from groupbayes.mixture.model import build_model
     from groupbayes.mixture.prior import ClusterPrior
+    from groupbayes.selection.conditions import ConditionComparison, compare_conditions
+    from groupbayes.selection.exceedance import exceedance
+    from groupbayes.selection.groups import GroupComparison, compare_groups
+    from groupbayes.selection.models import ModelComparison, compare_models
     from groupbayes.subjects.dcm.noise import NoisePrior
     from groupbayes.subjects.simulation import simulate
     from groupbayes.subjects.study import Study
@@ -23,16 +28,24 @@ __version__ = "0.1.0"
 __all__ = [
     "ClusterComparison",
     "ClusterPrior",
+    "ConditionComparison",
     "ConvergenceWarning",
     "Diagnostics",
     "Fit",
+    "GroupComparison",
     "InputError",
+    "ModelComparison",
     "NoisePrior",
     "Study",
     "build_model",
     "compare_clusters",
+    "compare_conditions",
+    "compare_groups",
+    "compare_models",
+    "exceedance",
     "fit",
     "load",
+    "read_evidence",
     "read_study",
     "simulate",
 ]
@@ -40,12 +53,17 @@ __all__ = [
 _HOMES = {
     "diagnostics": ("Diagnostics",),
     "errors": ("ConvergenceWarning", "InputError"),
+    "io.evidence": ("read_evidence",),
     "io.studies": ("read_study",),
     "loading": ("load",),
     "mixture.comparison": ("ClusterComparison", "compare_clusters"),
     "mixture.fitting": ("Fit", "fit"),
     "mixture.model": ("build_model",),
     "mixture.prior": ("ClusterPrior",),
+    "selection.conditions": ("ConditionComparison", "compare_conditions"),
+    "selection.exceedance": ("exceedance",),
+    "selection.groups": ("GroupComparison", "compare_groups"),
+    "selection.models": ("ModelComparison", "compare_models"),
     "subjects.dcm.noise": ("NoisePrior",),
     "subjects.simulation": ("simulate",),
     "subjects.study": ("Study",),

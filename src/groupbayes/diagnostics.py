@@ -39,6 +39,17 @@ class Diagnostics:
         return "\n".join([head, *(f"- {problem}" for problem in self.problems)])
 
 
+def joined(parts: dict[str, Diagnostics], problems: list[str]) -> Diagnostics:
+    """The checks of a result that has named `parts`, and further `problems` of its sampling."""
+    return Diagnostics(
+        converged=not problems and all(part.converged for part in parts.values()),
+        max_rhat=float(np.max([part.max_rhat for part in parts.values()])),
+        min_ess=float(np.min([part.min_ess for part in parts.values()])),
+        problems=[f"{name}: {each}" for name, part in parts.items() for each in part.problems]
+        + problems,
+    )
+
+
 def statistic(name: str, draws: np.ndarray, **options: object) -> np.ndarray:
     """ArviZ's rhat, ess or mcse of (chain, draw, ...); NaN where the draws are too few."""
     import arviz_stats

@@ -1,7 +1,7 @@
 """The package's exception and warning, and the checks that options share."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -17,10 +17,23 @@ class ConvergenceWarning(UserWarning):
     """A result is doubtful. The same text is kept in the result's diagnostics."""
 
 
+def naming[T](place: str, function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+    """Call `function`, putting the file or subject in front of any complaint."""
+    try:
+        return function(*args, **kwargs)
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def warn_user(text: str, category: type[Warning] = UserWarning) -> None:
+    """The warning points at the user's line."""
+    warnings.warn(text, category, skip_file_prefixes=(str(Path(__file__).parent),))
+
+
 def warn_doubtful(problems: Iterable[str]) -> None:
-    """Raise one warning for all problems, pointing at the user's line."""
+    """Raise one warning for all problems."""
     if text := "\n".join(problems):
-        warnings.warn(text, ConvergenceWarning, skip_file_prefixes=(str(Path(__file__).parent),))
+        warn_user(text, ConvergenceWarning)
 
 
 def whole_number(name: str, value: Any, minimum: int) -> int:

@@ -3,7 +3,7 @@
 One subject's ODE or Cholesky factor is serial work, but subjects are independent. Code written
 with `Lanes` reads like scalar code and compiles to vector instructions, without depending on
 LLVM's loop vectoriser. LLVM splits the vectors on processors with narrower registers. No
-operation mixes lanes, except `any_less`, so a subject's result never depends on its neighbours.
+arithmetic mixes lanes, so a subject's result never depends on its neighbours.
 
 Numba's disk cache does not see edits to this file: delete `__pycache__` after changing it.
 """
@@ -31,7 +31,7 @@ type Lanes = Any
 type LaneArray = Any
 
 _NOT_FROM_PYTHON = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-compiled = njit(cache=True, error_model="numpy")  # called from Python
+compiled = njit(cache=True, nogil=True, error_model="numpy")  # called from Python
 helper = njit(_nrt=True, **_NOT_FROM_PYTHON)  # called from compiled code
 allocator = njit(_nrt=True, forceinline=True, **_NOT_FROM_PYTHON)  # keeps constant shapes constant
 # For inner loops. They allocate nothing, so they can go without reference counts.
@@ -220,6 +220,14 @@ def empty_lanes(shape: tuple[int, ...]) -> LaneArray:
     for extent in shape:
         count *= extent
     return aligned_lanes(np.empty((count + 1) * WIDTH), shape)
+
+
+@inlined
+def lane_sum(value: Lanes) -> float:
+    total = 0.0
+    for index in range(WIDTH):
+        total += lane(value, index)
+    return total
 
 
 # Adding this rounds to a whole number and leaves the biased exponent in the lowest bits.

@@ -7,7 +7,7 @@ import groupbayes
 from groupbayes.errors import InputError
 from groupbayes.io.saved import read_tree
 
-_KINDS = ("Fit", "ClusterComparison")
+_KINDS = ("Fit", "ClusterComparison", "ModelComparison", "GroupComparison", "ConditionComparison")
 
 
 def load(path: str | Path) -> Any:

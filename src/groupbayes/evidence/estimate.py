@@ -3,29 +3,12 @@
 import numpy as np
 import xarray as xr
 from scipy.interpolate import CubicSpline
-from scipy.optimize import brentq
-from scipy.special import expit
 
 from groupbayes.diagnostics import statistic
+from groupbayes.evidence.bridge import bennett
 from groupbayes.evidence.ladder import Path, Record
 
 _BATCHES = 25  # a chain
-
-
-def _bridge(upward: np.ndarray, downward: np.ndarray) -> float:
-    """Bennett's estimate across one gap, from equally many draws on each side."""
-    finite = np.concatenate([upward, -downward])
-    finite = finite[np.isfinite(finite)]
-
-    def imbalance(ratio: float) -> float:
-        return expit(upward - ratio).sum() - expit(downward + ratio).sum()
-
-    low, high = finite.min(initial=0) - 50, finite.max(initial=0) + 50
-    return (
-        brentq(imbalance, low, high, maxiter=500)
-        if imbalance(low) > 0 > imbalance(high)
-        else np.nan
-    )
 
 
 def _monte_carlo_error(totals: np.ndarray) -> float:
@@ -49,7 +32,7 @@ def summarise(path: Path, positions: np.ndarray, record: Record) -> xr.Dataset:
         swaps = np.exp(np.minimum(record.upward + record.downward, 0)).mean(axis=(0, 1))
     gaps = range(len(positions) - 1)
     bridge = sum(
-        _bridge(record.upward[..., gap].ravel(), record.downward[..., gap].ravel()) for gap in gaps
+        bennett(record.upward[..., gap].ravel(), record.downward[..., gap].ravel()) for gap in gaps
     )
     value, mcse = float(totals.mean()), _monte_carlo_error(totals)
     return xr.Dataset(

@@ -10,7 +10,7 @@ from scipy import sparse
 from groupbayes.errors import InputError
 
 
-def read_variables(path: Path, names: list[str]) -> dict[str, Any]:
+def read_variables(path: Path, names: list[str] | None) -> dict[str, Any]:
     """Those of the named variables that the file holds. Axes of length one are dropped."""
     from pymatreader import read_mat
 
@@ -23,7 +23,7 @@ def read_variables(path: Path, names: list[str]) -> dict[str, Any]:
         raise InputError(
             f"cannot be read as a MAT file ({error}). Copy it again, or save it again from MATLAB."
         ) from error
-    return {name: variables[name] for name in names if name in variables}
+    return {name: variables[name] for name in names or variables if name in variables}
 
 
 def dense(value: Any) -> Any:
@@ -41,3 +41,10 @@ def texts(value: Any) -> list[str]:
     if isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim):
         return [text for item in value for text in texts(item)]
     return []
+
+
+def field(struct: Any, path: str) -> Any:
+    """The value at a dotted path; None if it is absent or empty."""
+    for name in path.split("."):
+        struct = struct.get(name) if isinstance(struct, dict) else None
+    return None if is_empty(struct) else dense(struct)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from groupbayes.errors import InputError, real_array, unique_names
-from groupbayes.io.mat import dense, is_empty, texts
+from groupbayes.io.mat import field, texts
 from groupbayes.subjects.dcm.network import Convention, Network
 from groupbayes.subjects.dcm.recording import Recording, make_recording
 
@@ -15,29 +15,22 @@ _THROUGH_ESTIMATES = (
 )
 
 
-def _field(struct: Any, path: str) -> Any:
-    """The value at a dotted path; None if it is absent or empty."""
-    for name in path.split("."):
-        struct = struct.get(name) if isinstance(struct, dict) else None
-    return None if is_empty(struct) else dense(struct)
-
-
 def _required(dcm: dict[str, Any], path: str) -> Any:
-    if (value := _field(dcm, path)) is None:
+    if (value := field(dcm, path)) is None:
         raise InputError(f"the DCM has no {path}. Specify the DCM fully in SPM, data included.")
     return value
 
 
 def _is_set(dcm: dict[str, Any], option: str) -> bool:
-    value = _field(dcm, f"options.{option}")
+    value = field(dcm, f"options.{option}")
     return value is not None and bool(np.any(real_array(f"options.{option}", value)))
 
 
 def _refuse_other_kinds(dcm: dict[str, Any]) -> None:
-    analysis = "".join(texts(_field(dcm, "options.analysis"))).upper()
-    inputs = _field(dcm, "U.u")
+    analysis = "".join(texts(field(dcm, "options.analysis"))).upper()
+    inputs = field(dcm, "U.u")
     kinds = {
-        "a DCM for M/EEG": _field(dcm, "xY.Dfile") is not None or analysis in ("ERP", "IND", "PHA"),
+        "a DCM for M/EEG": field(dcm, "xY.Dfile") is not None or analysis in ("ERP", "IND", "PHA"),
         "a spectral DCM": analysis == "CSD" or _is_set(dcm, "induced"),
         "a two-state DCM": _is_set(dcm, "two_state"),
         "a stochastic DCM": _is_set(dcm, "stochastic"),
@@ -46,7 +39,7 @@ def _refuse_other_kinds(dcm: dict[str, Any]) -> None:
     if not any(kinds.values()):
         _required(dcm, "Y.y")  # a template without data is not another kind of model
     kinds["a DCM without inputs"] = inputs is None or not real_array("U.u", inputs).any()
-    kinds["a DCM without U.dt, the length of an input bin"] = _field(dcm, "U.dt") is None
+    kinds["a DCM without U.dt, the length of an input bin"] = field(dcm, "U.dt") is None
     for kind, found in kinds.items():
         if found:
             raise InputError(f"this is {kind}. {_THROUGH_ESTIMATES}")
@@ -60,26 +53,26 @@ def _names(what: str, given: list[str], series: Any, stem: str) -> tuple[str, ..
 
 def read_dcm(dcm: dict[str, Any], convention: Convention) -> tuple[Network, Recording]:
     _refuse_other_kinds(dcm)
-    bold, inputs = real_array("Y.y", _field(dcm, "Y.y")), _field(dcm, "U.u")
-    regions = texts(_field(dcm, "Y.name")) or texts(_field(dcm, "xY.name"))
+    bold, inputs = real_array("Y.y", field(dcm, "Y.y")), field(dcm, "U.u")
+    regions = texts(field(dcm, "Y.name")) or texts(field(dcm, "xY.name"))
     network = Network.from_masks(
         _required(dcm, "a"),
-        _field(dcm, "b"),
-        _field(dcm, "c"),
-        _field(dcm, "d"),
+        field(dcm, "b"),
+        field(dcm, "c"),
+        field(dcm, "d"),
         _names("regions", regions, bold, "R"),
-        _names("inputs", texts(_field(dcm, "U.name")), inputs, "U"),
+        _names("inputs", texts(field(dcm, "U.name")), inputs, "U"),
     )
-    te = _field(dcm, "TE")
+    te = field(dcm, "TE")
     return network, make_recording(
         network,
         convention,
         bold=bold,
         inputs=inputs,
         tr=_required(dcm, "Y.dt"),
-        dt=_field(dcm, "U.dt"),
+        dt=field(dcm, "U.dt"),
         te=0.04 if te is None else te,
-        delays=_field(dcm, "delays"),
-        confounds=_field(dcm, "Y.X0"),
+        delays=field(dcm, "delays"),
+        confounds=field(dcm, "Y.X0"),
         centre_inputs=_is_set(dcm, "centre"),
     )

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from groupbayes.errors import InputError, listing, unique_names, whole_number
+from groupbayes.errors import InputError, listing, naming, unique_names, whole_number
 from groupbayes.io.mat import read_variables, texts
 from groupbayes.io.spm import read_dcm
 from groupbayes.subjects.dcm.model import DcmSubjects
 from groupbayes.subjects.dcm.network import Network, find_convention
-from groupbayes.subjects.study import Study, naming
+from groupbayes.subjects.study import Study
 
 
 class _Entry(NamedTuple):

@@ -19,7 +19,7 @@ _REFITS = ((0.03, 2), (0.08, 4), (0.16, 6), (0.3, 10), (0.5, 20))
 _ADAPTATION_ENDS = 0.7
 _TUNING_SWEEPS = 2
 _DRAWS_AN_AUTOCORRELATION_TIME = 3.0
-_SECONDS_A_DRAW = 0.05  # nominal, for up to 60 subjects
+_SECONDS_A_DRAW = 0.04  # nominal, for up to 60 subjects
 _RECORDING_COST = 6e-4  # what PyMC spends on a draw anyway; less work than that saves little
 _MOST_SWEEPS = 40
 

@@ -1,6 +1,5 @@
 """Draw from the PyMC model through `pm.sample`, with the structured step method or with NUTS."""
 
-import warnings
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +14,7 @@ from groupbayes.mixture.chain import Chain, warm_up
 from groupbayes.mixture.model import model_point, pymc_model
 from groupbayes.mixture.options import Options
 from groupbayes.mixture.prior import Hierarchy
+from groupbayes.pymc_runs import sample_or_stop
 from groupbayes.seeds import stream
 
 _TRACED = ("theta", "weights", "scale", "cluster_mean", "cluster_precision")
@@ -80,21 +80,10 @@ def _nuts_start(hierarchy: Hierarchy, rng: np.random.Generator) -> dict[str, np.
     return _point(hierarchy, chain)
 
 
-def _sample_or_stop(draws: int, **options: Any) -> xr.DataTree:
-    try:
-        return pm.sample(draws, **options)
-    except ValueError as error:
-        if "Not enough samples" in str(error):  # PyMC's answer to an interrupt during tuning
-            raise KeyboardInterrupt from None
-        raise
-
-
 def sample(hierarchy: Hierarchy, options: Options) -> xr.DataTree:
     """The raw draws, with the clusters numbered as each chain found them."""
     model = pymc_model(hierarchy)
-    with threadpool_limits(1), warnings.catch_warnings():
-        # ArviZ suspects swapped axes when the draws are very few, which the diagnostics report.
-        warnings.filterwarnings("ignore", "Found chain dimension to be longer")
+    with threadpool_limits(1):
         warm_up(hierarchy)
         if options.sampler == "nuts":
             start = _nuts_start(hierarchy, stream(options.seed, hierarchy.key, 1))
@@ -105,7 +94,7 @@ def sample(hierarchy: Hierarchy, options: Options) -> xr.DataTree:
                     model.value_vars, hierarchy=hierarchy, effort=options.effort, model=model
                 )
             }
-        return _sample_or_stop(
+        return sample_or_stop(
             options.draws,
             tune=options.tune,
             chains=options.chains,
@@ -113,9 +102,7 @@ def sample(hierarchy: Hierarchy, options: Options) -> xr.DataTree:
             blas_cores=options.cores,
             random_seed=stream(options.seed, hierarchy.key, 0),
             progressbar=options.progressbar,
-            quiet=not options.progressbar,
             var_names=[name for name in _TRACED if name in model.named_vars],
-            compute_convergence_checks=False,  # they mean nothing before relabelling
             model=model,
             **method,
         )

@@ -1,33 +1,13 @@
 """Figures of fits and comparisons."""
 
-from typing import Any
-
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from groupbayes.mixture.comparison import ClusterComparison
 from groupbayes.mixture.fitting import Fit, candidate_name
 from groupbayes.mixture.prior import INDEPENDENT
-
-_COLOURS = colormaps["tab10"]
-_MOST_SUBJECT_LABELS = 60
-
-
-def new_figure(width: float, height: float) -> Figure:
-    """A pyplot figure, which notebooks show once, when a cell returns it."""
-    import matplotlib.pyplot as plt
-
-    figure = plt.figure(figsize=(width, height), layout="constrained")
-    if "inline" in plt.get_backend():
-        plt.close(figure)
-    return figure
-
-
-def plain(texts: Any) -> list[str]:
-    """Users' names must not be read as Matplotlib's mathematics."""
-    return [str(text).replace("$", r"\$") for text in texts]
+from groupbayes.report.figures import colour, label_ticks, new_figure, plain, set_title
 
 
 def _assignments(axes: Axes, fit: Fit) -> None:
@@ -35,10 +15,9 @@ def _assignments(axes: Axes, fit: Fit) -> None:
     places, bottom = np.arange(len(shares)), np.zeros(len(shares))
     for index, (cluster, column) in enumerate(shares.items()):
         label = f"Cluster {cluster} ({column.sum():.1f} subjects)"
-        axes.bar(places, column, 0.9, bottom, color=_COLOURS(index % 10), label=label)
+        axes.bar(places, column, 0.9, bottom, color=colour(index), label=label)
         bottom = bottom + column.to_numpy()
-    every = -(-len(shares) // _MOST_SUBJECT_LABELS)
-    axes.set_xticks(places[::every], plain(shares.index[::every]), rotation=90, fontsize=7)
+    label_ticks(axes.xaxis, shares.index, 60)
     axes.set(xlim=(-0.6, len(shares) - 0.4), ylim=(0, 1), ylabel="Probability of belonging")
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize=9)
 
@@ -51,19 +30,19 @@ def _parameters(axes: Axes, fit: Fit) -> None:
     names = _shown_parameters(fit)
     rows, subjects = np.arange(len(names)), fit.parameters[names].to_numpy()
     if fit.clusters == INDEPENDENT:
-        axes.plot(subjects.T, rows, ".", color=_COLOURS(0), alpha=0.4)
+        axes.plot(subjects.T, rows, ".", color=colour(0), alpha=0.4)
         axes.set_title("Subjects' posterior means")
     else:
         draws = np.asarray(fit.idata["posterior"]["cluster_mean"])
         lows, medians, highs = np.quantile(draws, [0.025, 0.5, 0.975], axis=(0, 1))
         homes = fit.assignments.to_numpy().argmax(axis=1)
         for k, (low, median, high) in enumerate(zip(lows, medians, highs, strict=True)):
-            heights, colour = rows + 0.6 * ((k + 0.5) / len(medians) - 0.5), _COLOURS(k % 10)
+            heights = rows + 0.6 * ((k + 0.5) / len(medians) - 0.5)
             axes.plot(
                 subjects[homes == k].ravel(),
                 np.tile(heights, np.sum(homes == k)),
                 "|",
-                color=colour,
+                color=colour(k),
                 alpha=0.35,
             )
             axes.errorbar(
@@ -71,7 +50,7 @@ def _parameters(axes: Axes, fit: Fit) -> None:
                 heights,
                 xerr=[median - low, high - median],
                 fmt="o",
-                color=colour,
+                color=colour(k),
                 markersize=4,
             )
         axes.set_title("Cluster means (95% intervals)\nand subjects", fontsize=11)
@@ -92,13 +71,6 @@ def _evidence(axes: Axes, result: ClusterComparison) -> None:
     axes.set(ylim=(len(table) - 0.5, -0.5), xlabel="Log evidence minus the best, ± standard error")
 
 
-def _title(figure: Figure, text: str, converged: bool) -> None:
-    figure.suptitle(
-        text if converged else f"{text} (NOT CONVERGED)",
-        color="black" if converged else "firebrick",
-    )
-
-
 def _height(fit: Fit, least: float) -> float:
     return max(least, 1.5 + 0.28 * len(_shown_parameters(fit)))
 
@@ -110,7 +82,7 @@ def plot_fit(fit: Fit) -> Figure:
     if mixed:
         _assignments(axes["A"], fit)
     _parameters(axes["P"], fit)
-    _title(figure, candidate_name(fit.clusters), fit.diagnostics.converged)
+    set_title(figure, candidate_name(fit.clusters), fit.diagnostics.converged)
     return figure
 
 
@@ -126,7 +98,7 @@ def plot_comparison(result: ClusterComparison) -> Figure:
     tied = "".join(
         f", not told apart from {candidate_name(each)}" for each in result.indistinguishable[:1]
     )
-    _title(
+    set_title(
         figure,
         f"Highest evidence: {candidate_name(best.clusters)}{tied}",
         result.diagnostics.converged,

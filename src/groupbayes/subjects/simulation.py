@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from groupbayes.errors import InputError, unique_names
+from groupbayes.errors import InputError, naming, unique_names
 from groupbayes.seeds import root_seed
 from groupbayes.subjects.dcm import equations as eq
 from groupbayes.subjects.dcm.integrate import predict_bold
@@ -16,7 +16,7 @@ from groupbayes.subjects.dcm.network import Convention, Network
 from groupbayes.subjects.dcm.recording import Recording, input_gain, make_recording, reading_times
 from groupbayes.subjects.dcm.schedule import make_plan
 from groupbayes.subjects.specification import Specification, find_specification, read_specification
-from groupbayes.subjects.study import Study, naming
+from groupbayes.subjects.study import Study
 
 _REDRAWS = 200
 

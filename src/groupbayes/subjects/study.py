@@ -1,13 +1,13 @@
 """A study: the subjects' data and model, with the priors of their parameters."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from groupbayes.errors import InputError, listing, positive_number, real_array, unique_names
+from groupbayes.errors import InputError, listing, naming, positive_number, real_array, unique_names
 from groupbayes.subjects.dcm.model import DcmSubjects
 from groupbayes.subjects.dcm.network import Network, find_convention
 from groupbayes.subjects.dcm.noise import NoisePrior
@@ -252,14 +252,6 @@ class Study:
 
     def _repr_html_(self) -> str:
         return f"<p>{self!r}</p>{self.priors.to_html()}"
-
-
-def naming[T](place: str, function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
-    """Call `function`, putting the file or subject in front of any complaint."""
-    try:
-        return function(*args, **kwargs)
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def _depth(value: Any) -> int:

@@ -5,8 +5,6 @@ same number of regions.
 """
 
 from collections.abc import Callable
-from hashlib import sha256
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,8 +16,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from groupbayes import linking
-from groupbayes.linking import by_address
+from groupbayes.linking import by_address, source_version
 from groupbayes.subjects.dcm import integrate
 from groupbayes.subjects.dcm.adjoint import pull_bold
 from groupbayes.subjects.dcm.integrate import (
@@ -120,7 +117,7 @@ def _compile_bold(op: Bold, **kwargs: Any) -> tuple[Callable[..., np.ndarray], i
         solution = linked_solve(np.empty(history_size(plan, False)), theta.copy(), plan, False)
         return from_blocks(solution.bold, len(theta))
 
-    return bold, _kernel_version()
+    return bold, source_version(integrate.__file__, __file__)
 
 
 @register_funcify_default_op_cache_key(BoldPullback)
@@ -135,13 +132,7 @@ def _compile_pullback(op: BoldPullback, **kwargs: Any) -> tuple[Callable[..., np
         solution = linked_solve(np.empty(history_size(plan, True)), theta.copy(), plan, True)
         return linked_pull(theta.copy(), plan, solution, d_bold.copy())
 
-    return pullback, _kernel_version()
-
-
-def _kernel_version() -> int:
-    """PyTensor's cache holds code from these files, so its key must change when they do."""
-    files = [linking.__file__, integrate.__file__, __file__]
-    return int(sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()[:12], 16)
+    return pullback, source_version(integrate.__file__, __file__)
 
 
 def plan_tensors(plan: Plan) -> list[Any]:

@@ -1,0 +1,1 @@
+"""Group Bayesian model selection."""

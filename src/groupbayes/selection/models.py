@@ -1,0 +1,255 @@
+"""Which model is most frequent in the population?"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp, softmax
+
+from groupbayes.errors import InputError, listing, warn_doubtful
+from groupbayes.evidence.tables import evidence_table
+from groupbayes.results import Result
+from groupbayes.selection.averaging import model_tables, weighted_mean
+from groupbayes.selection.options import make_options
+from groupbayes.selection.packing import infer
+from groupbayes.selection.space import Space, make_space
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_POSITIVE = np.log(3)  # Kass and Raftery 1995
+_METHOD_TEXTS = {
+    "sampled": "sampled",
+    "exact": "by the exact sum",
+    "variational": "by the variational approximation of SPM and VBA, which is biased",
+}
+
+
+def describe_method(settings: dict[str, Any]) -> str:
+    criterion = settings["criterion"]
+    source = "negated scores" if criterion == "negative" else criterion.upper()
+    converted = "" if criterion == "log_evidence" else f" The values were converted from {source}."
+    return f"{_METHOD_TEXTS[settings['method']]}.{converted}"
+
+
+def _scalar(name: str, doc: str) -> Any:
+    return property(lambda self: float(self._tree["summary"][name]), doc=doc)
+
+
+class ModelComparison(Result):
+    """Random-effects selection. The candidates are the families, if any, or else the models."""
+
+    omnibus_risk = _scalar(
+        "omnibus_risk", "The probability that all candidates are equally frequent."
+    )
+    omnibus_risk_se = _scalar("omnibus_risk_se", "The Monte Carlo error of `omnibus_risk`.")
+    log_evidence = _scalar("log_evidence", "Of all subjects' data, under random effects.")
+    log_evidence_se = _scalar("log_evidence_se", "The Monte Carlo error of `log_evidence`.")
+    log_bayes_factor = _scalar("log_bayes_factor", "Random effects over equal frequencies.")
+    log_bayes_factor_se = _scalar("log_bayes_factor_se", "Its Monte Carlo error.")
+
+    @cached_property
+    def _space(self) -> Space:
+        data, summary = self._tree["constant_data"].dataset, self._tree["summary"].dataset
+        candidates = summary.indexes["family" if "family" in summary.dims else "model"]
+        return Space(
+            data.indexes["model"], candidates, data["candidate"].values, data["prior"].values
+        )
+
+    @property
+    def idata(self) -> xr.DataTree:
+        """The draws, for ArviZ."""
+        return self._tree
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """For each candidate: frequency with its 95% interval, exceedance, and their errors."""
+        columns = {name: each for name, each in self._tree["summary"].dataset.items() if each.ndim}
+        table = pd.DataFrame(columns, self._space.candidates, copy=True)
+        table.insert(5, "fixed_effects", self.fixed_effects["probability"])
+        return table
+
+    @property
+    def model_attributions(self) -> pd.DataFrame:
+        """Subject x model: the probability that the model generated the subject's data."""
+        return self._tree["subjects"]["attributions"].to_pandas().copy()
+
+    @property
+    def attributions(self) -> pd.DataFrame:
+        """Subject x candidate: `model_attributions`, summed within families."""
+        return self._by_candidate(self._space.totals(self.model_attributions.to_numpy()))
+
+    def _by_candidate(self, values: np.ndarray) -> pd.DataFrame:
+        subjects = self._tree["subjects"].dataset.indexes["subject"]
+        return pd.DataFrame(values, subjects, self._space.candidates)
+
+    def _candidate_evidence(self, values: np.ndarray) -> np.ndarray:
+        """Average the last axis within families, by the models' prior shares."""
+        space = self._space
+        weighted = values + np.log(space.shares)
+        homes = range(len(space.candidates))
+        return np.stack([logsumexp(weighted[..., space.homes == home], -1) for home in homes], -1)
+
+    @property
+    def fixed_effects(self) -> pd.DataFrame:
+        """Each candidate's log_evidence and probability, if all subjects use one model."""
+        values = self._tree["constant_data"]["log_evidence"].values
+        summed = self._candidate_evidence(values.sum(axis=0))
+        with np.errstate(invalid="ignore"):  # undefined if every model is ruled out for someone
+            probability = softmax(summed + np.log(self._space.totals(self._space.prior)))
+        return pd.DataFrame(
+            {"log_evidence": summed, "probability": probability}, self._space.candidates
+        )
+
+    @property
+    def positive_evidence(self) -> pd.DataFrame:
+        """How many subjects favour the row over the column by a Bayes factor above 3."""
+        values = self._candidate_evidence(self._tree["constant_data"]["log_evidence"].values)
+        counts = [np.sum(column[:, None] > values + _POSITIVE, axis=0) for column in values.T]
+        return pd.DataFrame(counts, self._space.candidates, self._space.candidates)
+
+    @property
+    def positive_evidence_ratio(self) -> pd.DataFrame:
+        """Subjects for the row over subjects for the column; NaN where there are none of either."""
+        counts = self.positive_evidence
+        return counts / counts.T
+
+    @property
+    def model(self) -> Any:
+        """The `pm.Model` that the method "sampled" draws from."""
+        from groupbayes.selection.sampling import pymc_model
+
+        return pymc_model(self._tree["constant_data"]["log_evidence"].values, self._space)
+
+    def _weights(self, family: str | None) -> pd.DataFrame:
+        weights, space = self.model_attributions, self._space
+        if family is None:
+            return weights
+        if not space.has_families or family not in space.candidates:
+            known = listing(space.candidates) if space.has_families else "none"
+            raise InputError(f"There is no family {family!r}. The families are: {known}.")
+        weights = weights.loc[:, space.candidates[space.homes] == family]
+        if (lost := weights.sum(axis=1) == 0).any():
+            raise InputError(
+                f"Family {family} is ruled out for subject {listing(weights.index[lost])}. Average "
+                "over all models instead."
+            )
+        return weights.div(weights.sum(axis=1), axis=0)
+
+    def average(self, means: Mapping[Any, Any], *, family: str | None = None) -> pd.DataFrame:
+        """Subject x parameter: posterior means, averaged over the models by the attributions.
+
+        Parameters
+        ----------
+        means : mapping from each model to a DataFrame, subject x parameter
+            A parameter that a model lacks counts as 0, as for an absent connection.
+        family : str, optional
+            Average within this family only.
+        """
+        weights = self._weights(family)
+        return weighted_mean(model_tables("means", means, weights), weights)
+
+    def average_sd(
+        self, means: Mapping[Any, Any], sds: Mapping[Any, Any], *, family: str | None = None
+    ) -> pd.DataFrame:
+        """The posterior SDs that go with `average`, the spread between the models included."""
+        weights = self._weights(family)
+        centres, spreads = model_tables("means", means, weights), model_tables("sds", sds, weights)
+        if set(centres[0]) != set(spreads[0]):
+            raise InputError("means and sds must have the same parameters.")
+        mean = weighted_mean(centres, weights)
+        squares = [
+            (centre - mean) ** 2 + spread[mean.columns] ** 2
+            for centre, spread in zip(centres, spreads, strict=True)
+        ]
+        return weighted_mean(squares, weights) ** 0.5
+
+    def plot(self) -> "Figure":
+        """Frequencies, exceedance probabilities and attributions."""
+        from groupbayes.report.selection_plots import plot_models
+
+        return plot_models(self)
+
+    def _headline(self) -> str:
+        space = self._space
+        families = f" in {len(space.candidates)} families" if space.has_families else ""
+        return f"{len(self.attributions)} subjects and {len(space.models)} models{families}"
+
+    def _summary(self) -> list[str | pd.DataFrame]:
+        table, sampled = self.table, self.settings["method"] == "sampled"
+
+        def number(value: float, se: float, form: str) -> str:
+            return f"{value:{form}} ± {se:.1g}" if sampled else f"{value:{form}}"
+
+        closing = (
+            f"Omnibus risk {number(self.omnibus_risk, self.omnibus_risk_se, '.3g')}. "
+            f"Log evidence {number(self.log_evidence, self.log_evidence_se, '.3f')}."
+        )
+        if sampled:
+            largest = table.filter(like="_se").to_numpy().max()
+            closing += f" The table's Monte Carlo errors are at most {largest:.1g}."
+        parts: list[str | pd.DataFrame] = [
+            f"Comparison of {self._headline()}, {describe_method(self.settings)}",
+            table.iloc[:, :6].round(3),
+            closing,
+        ]
+        return [*parts, str(self.diagnostics)] if sampled or self.diagnostics.problems else parts
+
+
+def compare_models(
+    table: Any,
+    *,
+    families: Mapping[str, Sequence[Any]] | None = None,
+    prior: Any = 1.0,
+    method: str = "sampled",
+    criterion: str | None = None,
+    draws: int = 1000,
+    tune: int = 200,
+    chains: int = 4,
+    cores: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> ModelComparison:
+    """Random-effects Bayesian model selection (Stephan et al. 2009, Rigoux et al. 2014).
+
+    Parameters
+    ----------
+    table : DataFrame or array, subject x model
+        Log evidences. -inf rules a model out for a subject.
+    families : mapping from names to lists of models, optional
+        Every model belongs to one. An array's models are named 0, 1, ...
+    prior : number, list or mapping by name
+        The Dirichlet count of each model, or of each family, which splits it evenly. With
+        families, a count for each model is also taken.
+    method : {"sampled", "exact", "variational"}
+        "exact" sums over all counts, for small problems. "variational" is biased, and is here to
+        reproduce SPM and VBA.
+    criterion : {"log_evidence", "bic", "aic", "negative"}, optional
+        What the values are. BIC and AIC are multiplied by -1/2, and "negative" by -1.
+    draws, tune, chains, cores, random_seed, progressbar
+        As in `pm.sample`. The result does not depend on `cores`.
+
+    Returns
+    -------
+    ModelComparison
+
+    Warns
+    -----
+    ConvergenceWarning
+        For anything in `diagnostics.problems`.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"simple": [-10.0, -12, -9], "rich": [-14.0, -19, -15]})
+    >>> compare_models(table, method="exact").table["exceedance"].round(2).tolist()
+    [0.94, 0.06]
+    """
+    options = make_options(method, draws, tune, chains, cores, random_seed, progressbar)
+    table = evidence_table(table, criterion)
+    space = make_space(table.columns, families, prior)
+    result = ModelComparison(infer(table, space, options, "ModelComparison"))
+    warn_doubtful(result.diagnostics.problems)
+    return result

@@ -1,0 +1,17 @@
+"""The words by which people head the columns of their tables."""
+
+import re
+from typing import Any
+
+_SUBJECT = re.compile(
+    r"(subjects?|subj|sub|participants?|patients?)(id|name|number|num|no|nr|code|label)?|p?id|sid"
+)
+
+
+def bare(name: Any) -> str:
+    """A heading without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", str(name).casefold())
+
+
+def is_subject_word(name: Any) -> bool:
+    return _SUBJECT.fullmatch(bare(name)) is not None
