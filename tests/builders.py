@@ -1,5 +1,6 @@
 """Small studies and files for the tests."""
 
+import nibabel as nib
 import numpy as np
 import scipy.io
 
@@ -161,3 +162,15 @@ def study_of_model(model, scans, inputs, **options):
                 )
             )
     return study, np.array([row])
+
+
+AFFINE = np.array([[-3.0, 0, 0, 78], [0, 3, 0, -112], [0, 0, 3, -50], [0, 0, 0, 1]])
+
+
+def image(values):
+    """(voxel,) or (voxel, volume) as a row of voxels."""
+    return nib.Nifti1Image(np.asarray(values, float)[:, None, None], AFFINE)
+
+
+def voxels(found):
+    return np.asarray(found.dataobj).reshape(-1, *found.shape[3:])

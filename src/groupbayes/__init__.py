@@ -9,9 +9,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from groupbayes.diagnostics import Diagnostics
     from groupbayes.errors import ConvergenceWarning, InputError
+    from groupbayes.evidence.gaussian import reduced_evidence
+    from groupbayes.evidence.savage_dickey import SavageDickey, savage_dickey
     from groupbayes.io.evidence import read_evidence
     from groupbayes.io.studies import read_study
     from groupbayes.loading import load
+    from groupbayes.maps.glm import Maps, fit_maps
+    from groupbayes.maps.selection import ModelMaps, compare_model_maps
     from groupbayes.mixture.comparison import ClusterComparison, compare_clusters
     from groupbayes.mixture.fitting import Fit, fit
     from groupbayes.mixture.model import build_model
@@ -34,28 +38,39 @@ __all__ = [
     "Fit",
     "GroupComparison",
     "InputError",
+    "Maps",
     "ModelComparison",
+    "ModelMaps",
     "NoisePrior",
+    "SavageDickey",
     "Study",
     "build_model",
     "compare_clusters",
     "compare_conditions",
     "compare_groups",
+    "compare_model_maps",
     "compare_models",
     "exceedance",
     "fit",
+    "fit_maps",
     "load",
     "read_evidence",
     "read_study",
+    "reduced_evidence",
+    "savage_dickey",
     "simulate",
 ]
 
 _HOMES = {
     "diagnostics": ("Diagnostics",),
     "errors": ("ConvergenceWarning", "InputError"),
+    "evidence.gaussian": ("reduced_evidence",),
+    "evidence.savage_dickey": ("SavageDickey", "savage_dickey"),
     "io.evidence": ("read_evidence",),
     "io.studies": ("read_study",),
     "loading": ("load",),
+    "maps.glm": ("Maps", "fit_maps"),
+    "maps.selection": ("ModelMaps", "compare_model_maps"),
     "mixture.comparison": ("ClusterComparison", "compare_clusters"),
     "mixture.fitting": ("Fit", "fit"),
     "mixture.model": ("build_model",),

@@ -61,8 +61,10 @@ def statistic(name: str, draws: np.ndarray, **options: object) -> np.ndarray:
         return np.asarray(getattr(arviz_stats, name)(draws, chain_axis=0, draw_axis=1, **options))
 
 
-def _entries(variable: xr.DataArray) -> list[str]:
-    axes = [variable[dim].values for dim in variable.dims[2:]]
+def entry_names(variable: xr.DataArray) -> list[str]:
+    """Such as "theta[sub-01, A:V1->V5]", for each entry after chain and draw."""
+    if not (axes := [variable[dim].values for dim in variable.dims[2:]]):
+        return [str(variable.name)]
     return [
         f"{variable.name}[{', '.join(str(axis[i]) for axis, i in zip(axes, index, strict=True))}]"
         for index in np.ndindex(variable.shape[2:])
@@ -89,7 +91,7 @@ def diagnose(posterior: xr.Dataset, cure: str) -> Diagnostics:
         [statistic("ess", draws, method="tail", prob=(0.05, 0.95)) for draws in arrays]
     )
     ess = np.minimum(bulk, tail)
-    entries = [entry for variable in posterior.values() for entry in _entries(variable)]
+    entries = [entry for variable in posterior.values() for entry in entry_names(variable)]
     variables = np.repeat(list(map(str, posterior)), [draws.shape[2] for draws in arrays])
     problems = []
     if np.isnan(rhat).any() or np.isnan(ess).any():

@@ -6,13 +6,14 @@ from typing import Any
 import groupbayes
 from groupbayes.errors import InputError
 from groupbayes.io.saved import read_tree
-
-_KINDS = ("Fit", "ClusterComparison", "ModelComparison", "GroupComparison", "ConditionComparison")
+from groupbayes.results import Result
 
 
 def load(path: str | Path) -> Any:
     """The result that `.save(path)` wrote."""
     tree = read_tree(Path(path))
-    if (kind := tree.attrs.get("groupbayes_result")) not in _KINDS:
+    kind = str(tree.attrs.get("groupbayes_result"))
+    found = getattr(groupbayes, kind) if kind in groupbayes.__all__ else None
+    if not isinstance(found, type) or not issubclass(found, Result):
         raise InputError(f"{path} holds a result of the unknown kind {kind!r}. Upgrade groupbayes.")
-    return getattr(groupbayes, kind)(tree)
+    return found(tree)

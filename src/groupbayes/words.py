@@ -15,3 +15,10 @@ def bare(name: Any) -> str:
 
 def is_subject_word(name: Any) -> bool:
     return _SUBJECT.fullmatch(bare(name)) is not None
+
+
+def level_name(value: Any) -> str:
+    """A category as text, the same whether it was read as 3, 3.0 or "3"."""
+    return (
+        str(int(value)) if isinstance(value, float) and value.is_integer() else str(value).strip()
+    )

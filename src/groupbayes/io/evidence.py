@@ -58,11 +58,21 @@ def _is_text(cells: Sequence[str]) -> bool:
     return 2 * sum(bool(cell) and not is_numeral(cell) for cell in cells) > len(cells)
 
 
+def _names_or_values(table: Table) -> InputError:
+    line, cells = table.rows[0]
+    return InputError(
+        f"line {line} ({listing(cells)}) may hold names or values. Say which with the option "
+        "header."
+    )
+
+
 def _has_header(table: Table) -> bool:
     first, *rest = (row.cells for row in table.rows)
     if is_subject_word(first[0]) or bare(first[0]) in _MODEL_WORDS:
         return True
     if not any(map(is_numeral, first[1:])):
+        if is_numeral(first[0]) and any(first[1:]):
+            raise _names_or_values(table)
         return any(first[1:])
     names = first if first[0].isdecimal() else first[1:]
     if not _is_counter(names) or not rest:
@@ -71,10 +81,7 @@ def _has_header(table: Table) -> bool:
     if not first[0] or (_counts_up(names) and unlike_rest):
         return True
     if _counts_up(names) or unlike_rest:
-        raise InputError(
-            f"line {table.rows[0].line} ({listing(first)}) may hold names or values. Say which "
-            "with the option header."
-        )
+        raise _names_or_values(table)
     return False
 
 

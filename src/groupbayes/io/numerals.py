@@ -3,7 +3,7 @@
 import math
 import re
 
-_MISSING = {"", "na", "n/a", "nan", "-nan", "#n/a", "null", "<na>"}
+_MISSING = {"", "na", "n/a", "nan", "-nan", "#n/a", "<na>"}
 _INFINITE = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
 _PLAIN = str.maketrans(
     dict.fromkeys("\u2212\u2013", "-") | dict.fromkeys("\xa0\u202f\u2009\u2019'", " ")

@@ -1,8 +1,7 @@
 """Find a study's files, name its subjects and check that they share one network."""
 
-import glob
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from groupbayes.errors import InputError, listing, naming, unique_names, whole_number
 from groupbayes.io.mat import read_variables, texts
+from groupbayes.io.paths import find_files
 from groupbayes.io.spm import read_dcm
 from groupbayes.subjects.dcm.model import DcmSubjects
 from groupbayes.subjects.dcm.network import Network, find_convention
@@ -20,23 +20,6 @@ class _Entry(NamedTuple):
     place: str  # for messages
     parts: tuple[str, ...]  # for the subject's name
     dcm: dict[str, Any]
-
-
-def _paths(files: Any) -> list[Path]:
-    items = list(files) if isinstance(files, Iterable) and not isinstance(files, str) else [files]
-    if not items or not all(isinstance(item, str | os.PathLike) for item in items):
-        raise InputError(f"Give a path, a pattern or a list of paths; got {files!r}.")
-    paths: list[Path] = []
-    for item in (os.path.expanduser(each) for each in items):
-        if os.path.isdir(item):
-            raise InputError(
-                f"{item} is a folder. Give a pattern, such as {Path(item, '*', 'DCM*.mat')}."
-            )
-        found = [item] if os.path.exists(item) else sorted(glob.glob(item, recursive=True))
-        if not found:
-            raise InputError(f"No file matches {item}. Check the path and the working folder.")
-        paths += map(Path, found)
-    return paths
 
 
 def _column(cells: Any, model: int | None) -> list[Any]:
@@ -151,7 +134,7 @@ def read_study(
     rules = find_convention(convention)
     model = None if model is None else whole_number("model", model, 1)
     entries, networks, recordings = [], [], []
-    for path in _paths(files):
+    for path in find_files(files, "DCM*.mat"):
         for entry in _entries(path, model):
             network, recording = naming(entry.place, read_dcm, entry.dcm, rules)
             entries.append(entry._replace(dcm={}))

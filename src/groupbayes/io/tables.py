@@ -158,8 +158,11 @@ def open_table(
     return Table(rows, decimal or _decimal_mark(rows, separator))
 
 
-def _frame(path: Path, text: Iterable[str], **options: Any) -> pd.DataFrame:
+def _frame(path: Path, text: Iterable[str], unnamed: str | None, **options: Any) -> pd.DataFrame:
     table = open_table(path, **options)
+    if unnamed is not None and not _is_wordy(table.rows[0]):
+        places = range(len(table.rows[0].cells))
+        return pd.DataFrame({f"{unnamed}{index + 1}": table.numbers(index) for index in places})
     if len(table.rows) < 2 or not _is_wordy(table.rows[0]):
         raise InputError("it needs a header row that names the columns, and rows below it.")
     table, columns = table.with_header(), {}
@@ -186,7 +189,12 @@ def _frame(path: Path, text: Iterable[str], **options: Any) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def read_table(path: Any, *, text: Iterable[str] = (), **options: Any) -> pd.DataFrame:
-    """A table with a header. Columns of subjects, unnamed ones and those in `text` stay text."""
+def read_table(
+    path: Any, *, text: Iterable[str] = (), unnamed: str | None = None, **options: Any
+) -> pd.DataFrame:
+    """Columns of subjects, nameless ones and those in `text` stay text.
+
+    With `unnamed`, a table of numbers needs no header, and its columns are numbered after that.
+    """
     path = existing_file(path)
-    return naming(str(path), _frame, path, tuple(text), **options)
+    return naming(str(path), _frame, path, tuple(text), unnamed, **options)

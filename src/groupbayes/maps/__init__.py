@@ -1,0 +1,1 @@
+"""Voxel-wise models: Bayesian GLMs, and group model selection."""

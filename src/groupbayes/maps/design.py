@@ -1,0 +1,57 @@
+"""The design matrix of a GLM, from an array, a DataFrame or a file."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from groupbayes.errors import InputError, listing, real_array, unique_names
+from groupbayes.io.paths import natural_order
+from groupbayes.io.tables import read_table
+from groupbayes.words import is_subject_word, level_name
+
+
+def design_matrix(design: Any, factors: Sequence[str] | str, volumes: int) -> pd.DataFrame:
+    """Text columns and `factors` become one indicator for each level, named like bin[3]."""
+    place = f"The design {design}" if isinstance(design, str | os.PathLike) else "The design"
+    if isinstance(design, str | os.PathLike):
+        design = read_table(design, unnamed="x")
+    elif not isinstance(design, pd.DataFrame | pd.Series | dict):
+        values = real_array(place, design)
+        if values.ndim not in (1, 2):
+            raise InputError(
+                f"{place} must be a table, image x regressor; got shape {values.shape}."
+            )
+        design = pd.DataFrame(values).rename(columns=lambda index: f"x{index + 1}")
+    frame = pd.DataFrame(design).rename(columns=str)
+    if len(frame) != volumes:
+        raise InputError(
+            f"{place} has {len(frame)} rows, but there are {volumes} images. Give one row for "
+            "each, in their order."
+        )
+    factors = [factors] if isinstance(factors, str) else list(factors)
+    if unknown := [name for name in factors if name not in frame]:
+        raise InputError(f"{place} has no column {unknown[0]}. Choose among {listing(frame, 20)}.")
+    names, columns = [], []
+    for name, column in frame.items():
+        if name not in factors and (not name or is_subject_word(name)):
+            continue  # labels of the rows
+        numeric = pd.api.types.is_numeric_dtype(column)
+        if (bad := column.isna() | (numeric and np.isinf(column.astype(float)))).any():
+            raise InputError(
+                f"{place} has no value for {name} in row {bad.argmax() + 1}. Fill it in."
+            )
+        if numeric and name not in factors:
+            if not column.any():
+                raise InputError(f"{place}: column {name} is zero throughout. Remove it.")
+            names.append(name)
+            columns.append(column.to_numpy(float))
+        else:
+            labels = column.map(level_name)
+            for level in sorted(set(labels), key=natural_order):
+                names.append(f"{name}[{level}]")
+                columns.append(labels.eq(level).to_numpy(float))
+    matrix = np.reshape(columns, (-1, volumes)).T
+    return pd.DataFrame(matrix, columns=list(unique_names(place, names, len(names), "")))

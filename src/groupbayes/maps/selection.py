@@ -1,0 +1,252 @@
+"""Group model selection at every voxel, from the subjects' log-evidence maps."""
+
+import json
+from collections.abc import Mapping
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import asdict
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from joblib import cpu_count
+from nibabel import Nifti1Image
+from scipy.special import expit
+
+from groupbayes.diagnostics import Diagnostics
+from groupbayes.errors import (
+    InputError,
+    listing,
+    naming,
+    positive_number,
+    unique_names,
+    warn_doubtful,
+    whole_number,
+)
+from groupbayes.execution import checked_executor, finished, progress_bars
+from groupbayes.io.checkpoints import Checkpoint, seed_to_resume
+from groupbayes.io.images import Grid, Source, Stack, open_images
+from groupbayes.maps.voxel_selection import Selection, is_exact, select
+from groupbayes.provenance import provenance
+from groupbayes.results import Result
+from groupbayes.seeds import root_seed
+from groupbayes.selection.space import make_space
+from groupbayes.words import is_subject_word
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CHUNK_VALUES = 400_000
+_MOST_VOXELS = 2048  # a chunk
+
+
+class ModelMaps(Result):
+    """Its methods return NIfTI images: of one model, or with a volume for each model."""
+
+    @cached_property
+    def _grid(self) -> Grid:
+        return Grid.from_dataset(self._tree["grid"])
+
+    @property
+    def models(self) -> list[str]:
+        """The models' names, in the order of the volumes."""
+        return self.settings["models"]
+
+    def _values(self, name: str) -> np.ndarray:
+        return np.asarray(self._tree["selection"][name])
+
+    def _image(self, values: np.ndarray, model: Any) -> Nifti1Image:
+        if model is not None and str(model) not in self.models:
+            raise InputError(
+                f"There is no model {model!r}. Choose among {listing(self.models, 20)}."
+            )
+        return self._grid.image(
+            values if model is None else values[:, self.models.index(str(model))]
+        )
+
+    def _protected(self) -> np.ndarray:
+        risk = expit(-self._values("log_bayes_factor"))[:, None]
+        return (1 - risk) * self._values("exceedance") + risk / len(self.models)
+
+    def frequency(self, model: Any = None) -> Nifti1Image:
+        """The posterior mean frequency in the population."""
+        return self._image(self._values("frequency"), model)
+
+    def exceedance(self, model: Any = None) -> Nifti1Image:
+        """The probability of being the most frequent model."""
+        return self._image(self._values("exceedance"), model)
+
+    def protected_exceedance(self, model: Any = None) -> Nifti1Image:
+        """The same, allowing that all models may be equally frequent."""
+        return self._image(self._protected(), model)
+
+    def omnibus_risk(self) -> Nifti1Image:
+        """The probability that all models are equally frequent."""
+        return self._grid.image(expit(-self._values("log_bayes_factor")))
+
+    def se(self) -> Nifti1Image:
+        """The largest Monte Carlo error among the voxel's exceedances and its risk."""
+        return self._grid.image(self._values("se"))
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """For each model: its mean frequency, and the voxels where it is protected above 0.95."""
+        columns = {
+            "mean_frequency": np.nanmean(self._values("frequency"), axis=0),
+            "voxels_won": np.sum(self._protected() > 0.95, axis=0),
+        }
+        return pd.DataFrame(columns, pd.Index(self.models, name="model"))
+
+    def plot(self) -> "Figure":
+        """The protected exceedance of the models that win most voxels."""
+        from groupbayes.report.brain_plots import plot_model_maps
+
+        return plot_model_maps(self)
+
+    def _summary(self) -> list[str | pd.DataFrame]:
+        errors = f"with Monte Carlo errors of at most {np.nanmax(self._values('se')):.2g}"
+        return [
+            f"Comparison of {self.settings['subjects']} subjects and {len(self.models)} models at "
+            f"{len(self._grid.voxels):,} voxels, "
+            f"{'by the exact sum' if self.settings['method'] == 'exact' else errors}.",
+            self.table.round(3),
+            *self.diagnostics.problems,
+        ]
+
+
+def _by_model(images: Any) -> dict[str, list[Source]]:
+    if isinstance(images, list | tuple | np.ndarray) and all(
+        isinstance(row, list | tuple | np.ndarray) for row in images
+    ):
+        if len(set(map(len, images))) > 1:
+            raise InputError(
+                "The rows, one for each subject, differ in length. Give each every model."
+            )
+        images = {f"m{k + 1}": column for k, column in enumerate(zip(*images, strict=True))}
+    if not isinstance(images, Mapping | pd.DataFrame):
+        raise InputError(
+            'Map each model to its subjects\' images, as in {"a": "*/a.nii", "b": "*/b.nii"}, '
+            "or give a table of them, subject x model."
+        )
+    given = [(name, each) for name, each in images.items() if not is_subject_word(name)]
+    names = unique_names("The models", [name for name, _ in given], len(given), "")
+    if len(names) < 2:
+        raise InputError(f"Give at least two models; got {len(names)}.")
+    found = {
+        name: naming(f"Model {name}", open_images, each)
+        for name, (_, each) in zip(names, given, strict=True)
+    }
+    counts = {name: sum(each.volumes for each in sources) for name, sources in found.items()}
+    if odd := [name for name in names if counts[name] != counts[names[0]]]:
+        raise InputError(
+            f"Model {odd[0]} has {counts[odd[0]]} images and model {names[0]} has "
+            f"{counts[names[0]]}. Give every model the same subjects, in the same order."
+        )
+    return found
+
+
+def _as_tree(found: Selection) -> xr.DataTree:
+    dims = ("voxel", "model")
+    return xr.DataTree(
+        xr.Dataset({name: (dims[: each.ndim], each) for name, each in found._asdict().items()})
+    )
+
+
+def _problems(errors: np.ndarray, target_se: float) -> Diagnostics:
+    problems = []
+    if rough := int(np.sum(errors > target_se)):
+        problems.append(
+            f"At {rough} voxels the Monte Carlo error is above {target_se:g}, and up to "
+            f"{np.nanmax(errors):.2g}; se() maps it. Use compare_models for those that matter."
+        )
+    if lost := int(np.isnan(errors).sum()):
+        problems.append(f"At {lost} voxels a subject has every model ruled out. They are NaN.")
+    return Diagnostics(not rough, np.nan, np.nan, problems)
+
+
+def compare_model_maps(
+    images: Any,
+    *,
+    mask: Any = None,
+    prior: Any = 1.0,
+    target_se: float = 0.01,
+    cores: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | Path | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> ModelMaps:
+    """Random-effects model selection at every voxel, with the true posterior.
+
+    Parameters
+    ----------
+    images : mapping from each model to its images, or a table of them, subject x model
+        Log-evidence maps. A model's images are a pattern, a list or a 4D image, with the subjects
+        in the same order for every model.
+    mask : image, optional
+    prior : number, list or mapping by model
+        The Dirichlet counts.
+    target_se : float
+        Each voxel is sampled until its exceedances and its risk are this precise.
+    cores, random_seed, progressbar
+        As in `pm.sample`. The result does not depend on `cores`.
+    executor : concurrent.futures.Executor, optional
+        Runs the chunks of voxels.
+    checkpoint : path, optional
+        A folder that keeps finished chunks. The same call resumes from it.
+
+    Returns
+    -------
+    ModelMaps
+
+    Examples
+    --------
+    >>> maps = compare_model_maps({"a": "sub-*/a.nii", "b": "sub-*/b.nii"})  # doctest: +SKIP
+    >>> maps.protected_exceedance("a").to_filename("a.nii.gz")  # doctest: +SKIP
+    """
+    target_se, executor = positive_number("target_se", target_se), checked_executor(executor)
+    cores = cpu_count() if cores is None else whole_number("cores", cores, 1)
+    seed, sources = root_seed(seed_to_resume(checkpoint, random_seed)), _by_model(images)
+    counts = make_space(pd.Index(list(sources), name="model"), None, prior).prior
+    with (
+        progress_bars(progressbar) as bars,
+        closing(Stack([each for own in sources.values() for each in own], mask, True)) as stack,
+        ThreadPoolExecutor(cores) as threads,
+    ):
+        subjects, size = (
+            stack.volumes // len(sources),
+            int(np.clip(_CHUNK_VALUES // stack.volumes, 64, _MOST_VOXELS)),
+        )
+        settings = {
+            "models": list(sources),
+            "subjects": subjects,
+            "prior": counts.tolist(),
+            "method": "exact" if is_exact(subjects, len(sources)) else "sampled",
+            "target_se": target_se,
+            "random_seed": seed,
+        }
+        store = Checkpoint(checkpoint, lambda: settings | {"data": stack.digest})
+        pieces = [store.get(f"chunk{index}") for index in range(-(-len(stack.grid.voxels) // size))]
+        missing = [index for index, piece in enumerate(pieces) if piece is None]
+        tasks = (
+            (chunk.reshape(len(chunk), len(sources), subjects).mT, counts, target_se, seed, index)
+            for index, chunk in enumerate(stack.chunks(size))
+            if pieces[index] is None
+        )
+        task = bars.add_task(f"Models at {len(stack.grid.voxels):,} voxels", total=len(missing))
+        for place, found in finished(select, tasks, executor or threads):
+            pieces[missing[place]] = store.put(f"chunk{missing[place]}", _as_tree(found))
+            bars.advance(task)
+    joined = xr.concat([piece.to_dataset() for piece in pieces if piece is not None], "voxel")
+    checks = _problems(joined["se"].values, target_se)
+    checks.problems.extend(stack.problems())
+    tree = xr.DataTree.from_dict({"grid": stack.grid.to_dataset(), "selection": joined})
+    files = {name: [each.name for each in own] for name, own in sources.items()}
+    tree.attrs = provenance("ModelMaps", settings | {"images": files}) | {
+        "diagnostics": json.dumps(asdict(checks))
+    }
+    warn_doubtful(checks.problems)
+    return ModelMaps(tree)
