@@ -58,8 +58,8 @@ def run_chains(hierarchy, read, draws, chains=2, tune=100):
     return np.array(values, dtype=float)
 
 
-def hierarchy_of(study, clusters, prior=None, clustered=None):
-    return make_hierarchy(study, clusters, prior, clustered)
+def hierarchy_of(study, clusters, prior=None, clustered=None, covariates=None):
+    return make_hierarchy(study, clusters, prior, clustered, covariates)
 
 
 def dcm_struct(seed=0, scans=40, **changes):

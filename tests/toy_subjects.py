@@ -18,7 +18,16 @@ class DisguisedSubjects:
     def __init__(self, subjects):
         self.names, self.parameters = subjects.names, subjects.parameters
         self.log_likelihood, self.rough_gradient = subjects.log_likelihood, subjects.rough_gradient
-        self._expand = subjects.expand
+        self._expand, self.describe, self._subjects = subjects.expand, subjects.describe, subjects
+
+    def take(self, indices):
+        return DisguisedSubjects(self._subjects.take(indices))
+
+    def observe(self, theta):
+        self._subjects.observe(theta)
+
+    def report(self, draws, rng):
+        return self._subjects.report(draws, rng)
 
     def expand(self, theta):
         value, gradient = self.rough_gradient(theta)
@@ -53,6 +62,14 @@ class BentSubjects:
 
     def rough_gradient(self, theta):
         return self.expand(theta)[1:3]
+
+    def take(self, indices):
+        taken = BentSubjects()
+        taken.names, taken.data = tuple(np.array(self.names)[indices]), self.data[indices]
+        return taken
+
+    def observe(self, theta):
+        """The step method does not read the model's likelihood."""
 
 
 def bent_reference(clusters):

@@ -16,10 +16,13 @@ if TYPE_CHECKING:
     from groupbayes.loading import load
     from groupbayes.maps.glm import Maps, fit_maps
     from groupbayes.maps.selection import ModelMaps, compare_model_maps
-    from groupbayes.mixture.comparison import ClusterComparison, compare_clusters
+    from groupbayes.mixture.choice import compare_clusters
+    from groupbayes.mixture.comparison import ClusterComparison
     from groupbayes.mixture.fitting import Fit, fit
     from groupbayes.mixture.model import build_model
+    from groupbayes.mixture.new_subjects import NewSubjects
     from groupbayes.mixture.prior import ClusterPrior
+    from groupbayes.mixture.subject_evidence import subject_evidence
     from groupbayes.selection.conditions import ConditionComparison, compare_conditions
     from groupbayes.selection.exceedance import exceedance
     from groupbayes.selection.groups import GroupComparison, compare_groups
@@ -41,6 +44,7 @@ __all__ = [
     "Maps",
     "ModelComparison",
     "ModelMaps",
+    "NewSubjects",
     "NoisePrior",
     "SavageDickey",
     "Study",
@@ -59,6 +63,7 @@ __all__ = [
     "reduced_evidence",
     "savage_dickey",
     "simulate",
+    "subject_evidence",
 ]
 
 _HOMES = {
@@ -71,10 +76,13 @@ _HOMES = {
     "loading": ("load",),
     "maps.glm": ("Maps", "fit_maps"),
     "maps.selection": ("ModelMaps", "compare_model_maps"),
-    "mixture.comparison": ("ClusterComparison", "compare_clusters"),
+    "mixture.choice": ("compare_clusters",),
+    "mixture.comparison": ("ClusterComparison",),
     "mixture.fitting": ("Fit", "fit"),
     "mixture.model": ("build_model",),
+    "mixture.new_subjects": ("NewSubjects",),
     "mixture.prior": ("ClusterPrior",),
+    "mixture.subject_evidence": ("subject_evidence",),
     "selection.conditions": ("ConditionComparison", "compare_conditions"),
     "selection.exceedance": ("exceedance",),
     "selection.groups": ("GroupComparison", "compare_groups"),

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
+from threading import RLock
 from typing import Any
 
 from rich.console import Console
@@ -12,6 +13,9 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from groupbayes.errors import InputError
 
 _MOST_WAITING = 64  # bounds the memory that arguments and results hold
+_IDLE_SECONDS = 120
+_IDLE: dict[int, Any] = {}
+_PROCESS = RLock()
 
 
 def checked_executor(executor: Any) -> Executor | None:
@@ -52,12 +56,27 @@ def in_order[T](
     return [results[index] for index in range(len(results))]
 
 
-def local_processes(cores: int) -> Executor | None:
+@contextmanager
+def local_processes(cores: int) -> Iterator[Executor | None]:
     """Workers that outlive the call, so that they load the compiled code only once."""
-    from joblib.externals.loky import get_reusable_executor
+    if cores == 1:
+        yield None
+        return
+    from joblib.externals.loky import ProcessPoolExecutor
 
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    return get_reusable_executor(cores, timeout=300, env=threads) if cores > 1 else None
+    pool = _IDLE.pop(cores, None) or ProcessPoolExecutor(cores, timeout=_IDLE_SECONDS, env=threads)
+    try:
+        yield pool
+    except BaseException:
+        pool.shutdown(wait=False, kill_workers=True)
+        raise
+    _IDLE[cores] = pool
+
+
+def one_at_a_time() -> AbstractContextManager[Any]:
+    """PyTensor's compiler and the limit on BLAS threads belong to the whole process."""
+    return _PROCESS
 
 
 @contextmanager

@@ -42,9 +42,8 @@ class TwoPhases:
 
 
 def integrate(path, seed):
-    return integrate_path(path, np.random.default_rng(seed).spawn(4), 0.1, 1.0, 1, lambda _: None)[
-        0
-    ]
+    rngs = np.random.default_rng(seed).spawn(4)
+    return integrate_path(path, rngs, 0.1, 1.0, None, lambda _: None)[0]
 
 
 @pytest.mark.parametrize("jump", [0, 300])

@@ -94,7 +94,7 @@ def test_a_curved_likelihood_with_a_forbidden_region_matches_quadrature(clusters
         }
     )
     options = make_options(1000, 0, 4, 2, 1, False, "mixture", 1.0)
-    evidence = candidate_evidence(hierarchy, posterior, options, 0.05, lambda *_: None).attrs
+    evidence = candidate_evidence(hierarchy, posterior, options, 0.05, None, lambda *_: None).attrs
     assert evidence["se"] <= 0.05
     assert evidence["value"] == pytest.approx(bent_reference(clusters)[0], abs=4 * evidence["se"])
 

@@ -1,14 +1,15 @@
 """Thermodynamic integration along one path: place the rungs, then sample until precise enough."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from joblib import Parallel, delayed
 
 from groupbayes.evidence.estimate import summarise
 from groupbayes.evidence.ladder import Path, Record, Walker, new_walker, place_rungs, walk
+from groupbayes.execution import in_order
 
 # Looser than for a posterior: only means are needed, and their error includes the disagreement.
 MAX_LADDER_RHAT = 1.05
@@ -36,18 +37,16 @@ class _Walkers:
         path: Path,
         rngs: Sequence[np.random.Generator],
         budget: float,
-        cores: int,
+        executor: Executor | None,
         progress: Callable[[float], None],
     ) -> None:
         self._path, self._budget, self._progress = path, budget, progress
-        self._parallel = Parallel(n_jobs=cores, max_nbytes=None)
+        self._executor = executor
         positions = np.linspace(0, 1, (3 * path.rungs[0] + path.rungs[1]) // 4)
         cost = len(positions) * path.cost(path.start(0, True, np.random.default_rng(0))[1])
         annealing = self._pilot_draws(2 * cost)
-        self.walkers: list[Walker] = self._parallel(
-            delayed(new_walker)(path, positions, chain, annealing, rng)
-            for chain, rng in enumerate(rngs)
-        )
+        tasks = [(path, positions, chain, annealing, rng) for chain, rng in enumerate(rngs)]
+        self.walkers = in_order(new_walker, tasks, executor)
         self._left = budget - annealing * self._draw_cost() / 2
 
     @property
@@ -68,9 +67,8 @@ class _Walkers:
         return int(np.clip(self._left / self._draw_cost(), 2 * _FEWEST_DRAWS, _MOST_DRAWS))
 
     def run(self, draws: int, tuning: bool = False) -> Record:
-        results = self._parallel(
-            delayed(walk)(self._path, walker, draws, tuning) for walker in self.walkers
-        )
+        tasks = [(self._path, walker, draws, tuning) for walker in self.walkers]
+        results = in_order(walk, tasks, self._executor)
         self.walkers = [walker for walker, _ in results]
         self._left -= draws * self._draw_cost()
         self._progress(min(1 - self._left / self._budget, 1.0))
@@ -91,9 +89,8 @@ def _sample(
     affordable = walkers.affordable_draws()
     records, drawn, wanted = [], 0, 4 * path.pilot_draws
     while True:
-        more = (
-            min(wanted, affordable, drawn + affordable // 4) - drawn
-        )  # short, for the progress bar
+        # Short runs keep the progress bar moving.
+        more = min(wanted, affordable, drawn + affordable // 4) - drawn
         records.append(walkers.run(more))
         drawn += more
         if drawn < min(wanted, affordable):
@@ -118,7 +115,7 @@ def integrate_path(
     rngs: Sequence[np.random.Generator],
     target_se: float,
     budget: float,
-    cores: int,
+    executor: Executor | None,
     progress: Callable[[float], None],
 ) -> tuple[xr.Dataset, list[Walker]]:
     """The summarised ladder, and its walkers, one for each generator.
@@ -126,7 +123,7 @@ def integrate_path(
     Sampling stops at `target_se` or when each walker has spent `budget` nominal seconds.
     `progress` receives the share of the budget that is spent.
     """
-    walkers = _Walkers(path, rngs, budget, cores, progress)
+    walkers = _Walkers(path, rngs, budget, executor, progress)
     for _ in range(2):
         walkers.respace(walkers.tune())
     refinements = list(_REFINEMENTS)

@@ -105,7 +105,14 @@ class Chain:
         self._thetas.append(self.sweeper.theta(self.state))
         # Each subject's own cluster mean does not depend on how the clusters are numbered.
         self._populations.append(
-            np.append(population.means[population.labels], np.log(np.diag(population.scale)))
+            np.concatenate(
+                [
+                    population.means[population.labels],
+                    population.effects,
+                    np.log(np.diag(population.scale)),
+                ],
+                axis=None,
+            )
         )
         if self._drawn in self._refits:
             thetas = np.array(self._thetas[len(self._thetas) // 5 :])

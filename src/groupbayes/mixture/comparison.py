@@ -1,28 +1,21 @@
-"""Compare numbers of clusters by their log evidence."""
+"""The result of comparing numbers of clusters."""
 
-import json
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from scipy.special import softmax
-from threadpoolctl import threadpool_limits
 
-from groupbayes.diagnostics import Diagnostics
-from groupbayes.errors import InputError, listing, positive_number, warn_doubtful
-from groupbayes.mixture.evidence import candidate_evidence, evidence_problems
-from groupbayes.mixture.fitting import Fit, candidate_name, fit_hierarchy
-from groupbayes.mixture.options import Options, make_options
-from groupbayes.mixture.prior import INDEPENDENT, ClusterPrior, Clusters, Hierarchy, make_hierarchy
-from groupbayes.provenance import provenance
+from groupbayes.errors import InputError, listing
+from groupbayes.mixture.fitting import Fit
+from groupbayes.mixture.prior import (
+    INDEPENDENT,
+    Clusters,
+    candidate_name,
+)
 from groupbayes.results import Result
-from groupbayes.subjects.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,7 +23,7 @@ if TYPE_CHECKING:
 _STRONG = 3.0  # a log Bayes factor; Kass and Raftery 1995
 
 
-def _group(clusters: Clusters) -> str:
+def group_name(clusters: Clusters) -> str:
     return INDEPENDENT if clusters == INDEPENDENT else f"k{clusters}"
 
 
@@ -45,7 +38,7 @@ def _gaps(table: pd.DataFrame) -> tuple[Clusters, pd.DataFrame]:
     return best, pd.DataFrame(gaps).sort_values("gap")
 
 
-def _within_error(table: pd.DataFrame) -> list[str]:
+def within_error(table: pd.DataFrame) -> list[str]:
     best, gaps = _gaps(table)
     return [
         f"{candidate_name(best)} and {candidate_name(other)} cannot be told apart: their log "
@@ -70,11 +63,38 @@ class ClusterComparison(Result):
         )
         return table.assign(probability=softmax(table["log_evidence"].to_numpy()))
 
+    @property
+    def sensitivity(self) -> pd.DataFrame:
+        """`table` under each prior, indexed by (width, clusters). Width 1 is the prior given."""
+        if "sensitivity" not in self._tree.children:
+            raise InputError("No other prior was tried. Compare with sensitivity=True.")
+        saved, own = self._tree["sensitivity"].to_dataset(), self.table
+        tables = {1.0: own}
+        for width, values, errors in zip(
+            saved["width"].values, saved["log_evidence"].values, saved["se"].values, strict=True
+        ):
+            tables[width] = own.assign(log_evidence=values, se=errors, probability=softmax(values))
+        return pd.concat({width: tables[width] for width in sorted(tables)}, names=["width"])
+
+    def _winners(self) -> dict[float, Clusters]:
+        if "sensitivity" not in self._tree.children:
+            return {}
+        table = self.sensitivity
+        return {width: _gaps(table.loc[width])[0] for width in table.index.unique("width")}
+
+    def _upsets(self) -> list[str]:
+        return [
+            f"With a cluster prior {width:g} times as wide, {candidate_name(winner)} has the "
+            "highest evidence instead."
+            for width, winner in self._winners().items()
+            if winner != self.best.clusters
+        ]
+
     @cached_property
     def fits(self) -> dict[Clusters, Fit]:
         """Every candidate's `Fit`."""
         return {
-            each: Fit(self._tree.children["fits"].children[_group(each)].copy())
+            each: Fit(self._tree.children["fits"].children[group_name(each)].copy())
             for each in self.settings["clusters"]
         }
 
@@ -82,7 +102,7 @@ class ClusterComparison(Result):
     def ladders(self) -> dict[Clusters, xr.DataTree]:
         """Every candidate's integration, with each rung's draws and diagnostics."""
         return {
-            each: self._tree.children["ladders"].children[_group(each)].copy()
+            each: self._tree.children["ladders"].children[group_name(each)].copy()
             for each in self.settings["clusters"]
         }
 
@@ -116,6 +136,9 @@ class ClusterComparison(Result):
             each for each in self.table.index if each != INDEPENDENT
         ):
             text += " No larger K was tried."
+        if widths := [f"{width:g}" for width in self._winners() if width != 1]:
+            held = f"It also wins with cluster priors {' and '.join(widths)} times as wide."
+            text += f" {' '.join(self._upsets()) or held}"
         if not self.diagnostics.converged:
             text += " The sampling has not converged, so do not rely on this."
         return text
@@ -134,117 +157,3 @@ class ClusterComparison(Result):
             self.verdict,
             str(self.diagnostics),
         ]
-
-
-def _evidence(hierarchy: Hierarchy, fit: Fit, options: Options, target_se: float) -> xr.DataTree:
-    columns = TextColumn("{task.description}"), BarColumn(), TimeElapsedColumn()
-    with (
-        Progress(*columns, console=Console(stderr=True), disable=not options.progressbar) as bars,
-        threadpool_limits(1),
-    ):
-        title = f"Evidence for {candidate_name(hierarchy.label)}"
-        task = bars.add_task(title, total=1.0)
-
-        def progress(leg: str, share: float) -> None:
-            bars.update(task, description=f"{title}, {leg} leg", completed=0.99 * share)
-
-        tree = candidate_evidence(
-            hierarchy, fit.idata["posterior"].to_dataset(), options, target_se, progress
-        )
-        bars.update(
-            task,
-            description=f"{title}: {tree.attrs['value']:.2f} ± {tree.attrs['se']:.2f}",
-            completed=1.0,
-        )
-    return tree
-
-
-def _diagnostics(result: ClusterComparison, target_se: float) -> Diagnostics:
-    checks = [fit.diagnostics for fit in result.fits.values()]
-    converged, problems = all(check.converged for check in checks), []
-    for (clusters, ladder), check in zip(result.ladders.items(), checks, strict=True):
-        doubts = evidence_problems(ladder, target_se)
-        converged &= not doubts
-        problems += [
-            f"{candidate_name(clusters)}: {problem}" for problem in check.problems + doubts
-        ]
-    rhat, ess = (
-        np.max([check.max_rhat for check in checks]),
-        np.min([check.min_ess for check in checks]),
-    )
-    return Diagnostics(converged, float(rhat), float(ess), problems + _within_error(result.table))
-
-
-def compare_clusters(
-    study: Study,
-    clusters: Iterable[Clusters] = (INDEPENDENT, 1, 2, 3),
-    *,
-    prior: ClusterPrior | None = None,
-    clustered: str | Sequence[str] | None = None,
-    draws: int = 1000,
-    tune: int = 500,
-    chains: int = 4,
-    cores: int | None = None,
-    random_seed: Any = None,
-    progressbar: bool = True,
-    effort: float = 1.0,
-    target_se: float = 0.4,
-) -> ClusterComparison:
-    """Fit each candidate and find its log evidence by thermodynamic integration.
-
-    Parameters
-    ----------
-    study : Study
-    clusters : list of int or "independent"
-        The candidates, which are equally probable beforehand.
-    prior, clustered, draws, tune, chains, cores, random_seed, progressbar, effort
-        As in `fit`, and the same seed gives the same fits. The integration may take about as
-        long as a fit, so `draws` and `effort` scale its limit too.
-    target_se : float
-        The integration stops at this standard error.
-
-    Returns
-    -------
-    ClusterComparison
-
-    Warns
-    -----
-    ConvergenceWarning
-        For anything in `diagnostics.problems`, such as a lead within the Monte Carlo error.
-
-    Examples
-    --------
-    >>> study = Study.from_estimates([0.0, 0.1, -0.1, 0.2, 5.0, 5.1, 4.9, 5.2], 0.01)
-    >>> compare_clusters(study, [1, 2], random_seed=1, progressbar=False).best.clusters
-    2
-    """
-    options = make_options(draws, tune, chains, cores, random_seed, progressbar, "mixture", effort)
-    target_se = positive_number("target_se", target_se)
-    if isinstance(clusters, str) or not isinstance(clusters, Iterable):
-        raise InputError(
-            f'clusters must list the candidates, as in ["independent", 1, 2]; got {clusters!r}.'
-        )
-    hierarchies = [make_hierarchy(study, each, prior, clustered) for each in clusters]
-    labels = [hierarchy.label for hierarchy in hierarchies]
-    if not labels or len(set(labels)) < len(labels):
-        raise InputError(
-            f"clusters must list at least one candidate, and none twice; got {labels}."
-        )
-    tree = xr.DataTree.from_dict({"fits": None, "ladders": None})
-    for hierarchy in hierarchies:
-        fit = fit_hierarchy(hierarchy, options)
-        if (
-            fit.idata["posterior"].sizes["draw"] < draws
-            or fit.idata["posterior"].sizes["chain"] < chains
-        ):
-            raise KeyboardInterrupt  # pm.sample swallowed one
-        tree[f"fits/{_group(hierarchy.label)}"] = fit.idata
-        tree[f"ladders/{_group(hierarchy.label)}"] = _evidence(hierarchy, fit, options, target_se)
-    tree.attrs = provenance(
-        "ClusterComparison",
-        {"clusters": labels, "target_se": target_se, "random_seed": options.seed},
-    )
-    result = ClusterComparison(tree)
-    tree.attrs["diagnostics"] = json.dumps(asdict(_diagnostics(result, target_se)))
-    warn_doubtful(result.diagnostics.problems)
-    return result

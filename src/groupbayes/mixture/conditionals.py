@@ -220,3 +220,11 @@ def power_derivative(
     for slot in range(WIDTH):
         derivative += lane(total, slot)
     return log_likelihood, derivative
+
+
+def subject_marginals(conditionals: Conditionals, weights: np.ndarray, subjects: int) -> np.ndarray:
+    """(cluster, subject): the log of the weight times the likelihood with x integrated out."""
+    return (
+        np.log(weights)[:, None]
+        + conditionals.log_marginals.reshape(len(weights), -1)[:, :subjects]
+    )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import Executor
 from functools import partial
 
 import numpy as np
@@ -11,11 +12,11 @@ from groupbayes.evidence.integration import MAX_LADDER_RHAT, integrate_path, wor
 from groupbayes.evidence.ladder import Path, Walker
 from groupbayes.mixture.chain import draw_budget, fit_sweeper
 from groupbayes.mixture.conjugate import draw_labels
+from groupbayes.mixture.draws import Draws
 from groupbayes.mixture.options import Options
+from groupbayes.mixture.packing import model_settings
 from groupbayes.mixture.paths import ExactLeg, GaussianLeg
 from groupbayes.mixture.prior import Hierarchy
-from groupbayes.mixture.state import Population
-from groupbayes.mixture.sweep import scattered_population
 from groupbayes.seeds import stream
 
 _SURROGATE_DRAWS = 48
@@ -27,36 +28,24 @@ _LEG_TEXTS = {
 }
 
 
-def _population(hierarchy: Hierarchy, draw: xr.Dataset, rng: np.random.Generator) -> Population:
-    """A draw of a fit as a state of the sampler."""
-    population = scattered_population(
-        hierarchy, draw["theta"].values[:, hierarchy.parameters.clustered], rng
-    )
-    if not hierarchy.is_independent:
-        population.weights[:] = draw["weights"].values if hierarchy.clusters > 1 else 1.0
-        population.means[:] = draw["cluster_mean"].values
-        precisions = np.linalg.inv(draw["cluster_covariance"].values)
-        population.precisions[:] = (precisions + precisions.mT) / 2
-        if hierarchy.prior.learn_scale:
-            population.scale[:] = np.diag(hierarchy.prior.nu * draw["within_sd"].values ** 2)
-        draw_labels(population, rng)
-    return population
-
-
 def candidate_evidence(
     hierarchy: Hierarchy,
     posterior: xr.Dataset,
     options: Options,
     target_se: float,
+    executor: Executor | None,
     progress: Callable[[str, float], None],
 ) -> xr.DataTree:
     """A tree with a child for each sampled leg, and `value` and `se` in its attributes."""
     rng = stream(options.seed, hierarchy.key, 3)
-    thetas = np.concatenate(posterior["theta"].values)
-    thetas = thetas[:: max(len(thetas) // 1000, 1)]
+    draws = Draws(
+        posterior, hierarchy.covariates.design, model_settings(hierarchy)["cluster_prior"]
+    )
+    thetas, last = draws.thinned_thetas(), draws.theta[:, -1]
     sweeper = fit_sweeper(hierarchy, thetas, _SURROGATE_DRAWS)
-    last = [posterior.isel(chain=chain, draw=-1) for chain in range(posterior.sizes["chain"])]
-    populations = [_population(hierarchy, draw, rng) for draw in last]
+    populations = [draws.population(chain, -1) for chain in range(len(last))]
+    for population in populations:
+        draw_labels(population, rng)
     legs: dict[str, xr.Dataset] = {}
 
     def integrate(path: Path, target: float) -> list[Walker]:
@@ -65,7 +54,7 @@ def candidate_evidence(
         ]
         budget = _BUDGET_SHARES[path.name] * options.draws * draw_budget(hierarchy, options.effort)
         legs[path.name], walkers = integrate_path(
-            path, rngs, target, budget, options.cores, partial(progress, path.name)
+            path, rngs, target, budget, executor, partial(progress, path.name)
         )
         return walkers
 
@@ -79,8 +68,7 @@ def candidate_evidence(
         gaussian = [walker.states[-1] for walker in walkers]
     if not hierarchy.subjects.is_gaussian:
         states = [
-            sweeper.state_at(each, draw["theta"].values)
-            for each, draw in zip(populations, last, strict=True)
+            sweeper.state_at(each, theta) for each, theta in zip(populations, last, strict=True)
         ]
         excess = [
             sweeper.excess(*sweeper.surrogate.split(theta))

@@ -3,7 +3,8 @@
 The coordinates are those in which the surrogate's posterior is standard Normal. That part of the
 dynamics is a rotation and is solved exactly; only the excess of the true likelihood gives kicks
 (split HMC; Shahbaba et al. 2014). Labels and covariances stay fixed, so each cluster accepts by
-itself, and so does each independent subject.
+itself, and so does each independent subject. Effects of covariates move with the means, and then
+all accept together.
 """
 
 from typing import NamedTuple
@@ -13,49 +14,64 @@ import numpy as np
 from groupbayes.mixture.blend import Blend, correction_leverage, log_corrections
 from groupbayes.mixture.prior import Hierarchy
 from groupbayes.mixture.proposals import assemble
+from groupbayes.mixture.regression import curvature, regressors
 from groupbayes.mixture.state import Population, State
 from groupbayes.mixture.surrogate import Surrogate, times
 
 
 class _Point(NamedTuple):
-    means: np.ndarray
-    x: np.ndarray
+    coefficients: np.ndarray  # the cluster means, then the effects
+    x: np.ndarray  # with the effects
     e: np.ndarray
     theta: np.ndarray
     approximate: np.ndarray  # the surrogate's log-likelihood
     force: np.ndarray
 
 
+def _applied(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return (matrix @ rows.ravel()).reshape(rows.shape)
+
+
 class _Frame:
-    """The linear map from whitened coordinates: a row for each subject, then for each cluster."""
+    """The linear map from whitened coordinates: a row for each subject, then each coefficient."""
 
     def __init__(
         self, hierarchy: Hierarchy, surrogate: Surrogate, population: Population, blend: Blend
     ) -> None:
         self._subjects, self._surrogate, self._blend = hierarchy.subjects, surrogate, blend
         gaussians, prior, labels = surrogate.gaussians, hierarchy.prior, population.labels
-        self._labels, self._members = labels, np.eye(hierarchy.clusters)[:, labels]
+        self._rows = regressors(hierarchy.covariates.design, population)
+        self._offsets = hierarchy.offsets(population)
         precisions = population.precisions[labels]
         self._roots = np.linalg.cholesky(precisions + gaussians.precision)
         self._spreads = np.linalg.inv(self._roots).mT
         covariances = self._spreads @ self._spreads.mT
         self._follows = covariances @ precisions  # how x's centre moves with its cluster's mean
-        curvatures = np.tensordot(self._members, gaussians.precision @ self._follows, 1)
-        self._mean_roots = np.linalg.cholesky(prior.kappa * population.precisions + curvatures)
-        self._mean_spreads = np.linalg.inv(self._mean_roots).mT
+        weights, tightness = (
+            gaussians.precision @ self._follows,
+            prior.kappa * population.precisions,
+        )
+        self._mean_root = np.linalg.cholesky(
+            curvature(self._rows, weights, tightness, hierarchy.effect_sd)
+        )
+        self._mean_spread = np.linalg.inv(self._mean_root).T
         gradients = gaussians.gradient - times(gaussians.precision, prior.mean - gaussians.anchor)
-        pulls = self._members @ times(self._follows.mT, gradients)
-        shifts = times(self._mean_spreads, times(self._mean_spreads.mT, pulls))
-        self._mean_centres = prior.mean + shifts
+        pulls = self._rows.T @ times(self._follows.mT, gradients)
+        shifts = _applied(self._mean_spread, _applied(self._mean_spread.T, pulls))
+        self._mean_centres = shifts.copy()
+        self._mean_centres[: hierarchy.clusters] += prior.mean
         self._centres = (
-            prior.mean + times(covariances, gradients) + times(self._follows, shifts[labels])
+            prior.mean + times(covariances, gradients) + times(self._follows, self._rows @ shifts)
         )
 
     def position(self, state: State) -> np.ndarray:
-        shifts = state.population.means - self._mean_centres
-        offsets = state.population.x - self._centres - times(self._follows, shifts[self._labels])
+        population = state.population
+        shifts = np.vstack([population.means, population.effects]) - self._mean_centres
+        offsets = (
+            population.x + self._offsets - self._centres - times(self._follows, self._rows @ shifts)
+        )
         return self._stack(
-            times(self._roots.mT, offsets), state.e, times(self._mean_roots.mT, shifts)
+            times(self._roots.mT, offsets), state.e, _applied(self._mean_root.T, shifts)
         )
 
     def _stack(self, x: np.ndarray, e: np.ndarray, means: np.ndarray) -> np.ndarray:
@@ -70,10 +86,10 @@ class _Frame:
     def evaluate(self, position: np.ndarray) -> _Point:
         count, size = self._centres.shape
         _, others, expansion = self._surrogate
-        shifts = times(self._mean_spreads, position[count:, :size])
+        shifts = _applied(self._mean_spread, position[count:, :size])
         x = (
             self._centres
-            + times(self._follows, shifts[self._labels])
+            + times(self._follows, self._rows @ shifts)
             + times(self._spreads, position[:count, :size])
         )
         e = position[:count, size:].copy()
@@ -83,7 +99,7 @@ class _Frame:
         gradient *= correction_leverage(value - approximate, self._blend)[:, None]
         by_others = gradient[:, others.positions]
         by_x = gradient[:, others.clustered] + times(others.follow.mT, by_others)
-        by_means = times(self._mean_spreads.mT, self._members @ times(self._follows.mT, by_x))
+        by_means = _applied(self._mean_spread.T, self._rows.T @ times(self._follows.mT, by_x))
         force = self._stack(
             times(self._spreads.mT, by_x), times(others.root.mT, by_others), by_means
         )
@@ -104,7 +120,7 @@ def glide(
     frame = _Frame(hierarchy, surrogate, population, blend)
     position = frame.position(state)
     momentum = rng.normal(size=position.shape)
-    step = np.concatenate([steps, np.full(hierarchy.clusters, np.median(steps))])[:, None]
+    step = np.concatenate([steps, np.full(len(position) - count, np.median(steps))])[:, None]
     cosine, sine = np.cos(step), np.sin(step)
     energy = np.sum(position**2 + momentum**2, axis=1) / 2
     point = frame.evaluate(position)
@@ -120,19 +136,21 @@ def glide(
     gains = energy - np.sum(position**2 + momentum**2, axis=1) / 2
     gains[:count] += log_corrections(excess, blend) - log_corrections(state.excess, blend)
     if hierarchy.is_independent:
-        log_odds, groups = gains[:count], np.arange(count)
+        groups = np.arange(len(gains))
+    elif len(population.effects):
+        groups = np.zeros(len(gains), dtype=int)
     else:
-        log_odds, groups = (
-            gains[count:] + np.bincount(population.labels, gains[:count], hierarchy.clusters),
-            population.labels,
-        )
-    accepted = -rng.standard_exponential(len(log_odds)) < log_odds
-    moved = accepted[groups]
-    if not hierarchy.is_independent:
-        population.means[accepted] = point.means[accepted]
-    population.x[moved], state.e[moved], state.excess[moved] = (
-        point.x[moved],
-        point.e[moved],
-        excess[moved],
+        groups = np.append(population.labels, np.arange(hierarchy.clusters))
+    log_odds = np.bincount(groups, gains)
+    moved, shifted = np.split(
+        (-rng.standard_exponential(len(log_odds)) < log_odds)[groups], [count]
     )
-    return np.exp(np.minimum(np.fmax(log_odds, -np.inf), 0))[groups]
+    parts = (
+        np.split(point.coefficients, [hierarchy.clusters]),
+        np.split(shifted, [hierarchy.clusters]),
+    )
+    for current, new, accepted in zip((population.means, population.effects), *parts, strict=True):
+        current[accepted] = new[accepted]
+    population.x[moved] = (point.x - hierarchy.offsets(population))[moved]
+    state.e[moved], state.excess[moved] = point.e[moved], excess[moved]
+    return np.exp(np.minimum(np.fmax(log_odds, -np.inf), 0))[groups[:count]]

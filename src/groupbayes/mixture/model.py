@@ -20,6 +20,7 @@ def build_model(
     *,
     prior: ClusterPrior | None = None,
     clustered: str | Sequence[str] | None = None,
+    covariates: Any = None,
 ) -> pm.Model:
     """The model that `fit` samples, as a plain `pm.Model` with the labels summed out.
 
@@ -31,7 +32,7 @@ def build_model(
     >>> [variable.name for variable in build_model(study, clusters=2).free_RVs]
     ['weights', 'scale', 'unit_precision', 'cluster_mean', 'clustered_theta']
     """
-    return pymc_model(make_hierarchy(study, clusters, prior, clustered))
+    return pymc_model(make_hierarchy(study, clusters, prior, clustered, covariates))
 
 
 class _Scaled(Transform):
@@ -73,6 +74,10 @@ def _clustered_theta(hierarchy: Hierarchy, transform: _Scaled) -> Any:
     root = pt.linalg.cholesky(pt.linalg.inv(precision))
     mean = pm.MvNormal("cluster_mean", prior.mean, chol=root / prior.kappa**0.5, dims=matrices[:2])
     options = {"dims": ("subject", "clustered"), "default_transform": transform}
+    if hierarchy.covariates.names:
+        pm.modelcontext(None).add_coord("covariate", hierarchy.covariates.names)
+        effects = pm.Normal("effects", 0.0, hierarchy.effect_sd, dims=("covariate", "clustered"))
+        mean = mean[:, None] + pt.dot(hierarchy.covariates.design, effects)
     if clusters == 1:
         return pm.MvNormal("clustered_theta", mean[0], chol=root[0], **options)
     components = [pm.MvNormal.dist(mean[k], chol=root[k]) for k in range(clusters)]
@@ -129,6 +134,8 @@ def model_point(
     point["unit_precision_cholesky-cov__"] = packed
     point["cluster_mean"] = population.means.copy()
     point["clustered_theta_scaled__"] = np.ascontiguousarray(scaled[:, clustered])
+    if len(population.effects):
+        point["effects"] = population.effects.copy()
     if hierarchy.prior.learn_scale:
         point["scale_log__"] = np.log(np.diag(population.scale))
     if hierarchy.clusters > 1:

@@ -20,6 +20,11 @@ class Options:
     sampler: str
     effort: float
 
+    def settings(self) -> dict[str, Any]:
+        """Those that decide the draws."""
+        names = ("sampler", "draws", "tune", "chains", "effort")
+        return {name: getattr(self, name) for name in names} | {"random_seed": self.seed}
+
 
 def make_options(
     draws: Any,

@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from groupbayes.diagnostics import Diagnostics, diagnose
 from groupbayes.errors import listing
+from groupbayes.mixture.draws import Draws
+from groupbayes.mixture.effects import effects_table
 from groupbayes.mixture.options import Options
+from groupbayes.mixture.pointwise import subject_log_likelihoods
 from groupbayes.mixture.prior import Hierarchy
 from groupbayes.mixture.relabel import matching_orders, memberships
 from groupbayes.provenance import provenance
@@ -27,9 +31,10 @@ def _clusters(hierarchy: Hierarchy, raw: xr.Dataset) -> tuple[dict[str, Any], np
 
     means, precisions = pooled("cluster_mean"), pooled("cluster_precision")
     weights = pooled("weights") if hierarchy.clusters > 1 else np.ones((len(means), 1))
-    shares = memberships(
-        pooled("theta")[..., hierarchy.parameters.clustered], weights, means, precisions
-    )
+    x = pooled("theta")[..., hierarchy.parameters.clustered]
+    if "effects" in raw:
+        x = x - hierarchy.covariates.design @ pooled("effects")
+    shares = memberships(x, weights, means, precisions)
     orders = matching_orders(shares)
     relabelled = np.arange(len(orders))[:, None], orders
     covariances = np.linalg.inv(precisions[relabelled])
@@ -41,6 +46,8 @@ def _clusters(hierarchy: Hierarchy, raw: xr.Dataset) -> tuple[dict[str, Any], np
         ),
         "cluster_covariance": (("cluster", "clustered", "clustered_2"), covariances),
     }
+    if "effects" in raw:
+        variables["effects"] = (("covariate", "clustered"), pooled("effects"))
     if hierarchy.clusters > 1:
         variables["weights"] = (("cluster",), weights[relabelled])
     if hierarchy.prior.learn_scale:
@@ -51,7 +58,7 @@ def _clusters(hierarchy: Hierarchy, raw: xr.Dataset) -> tuple[dict[str, Any], np
     }, np.take_along_axis(shares, orders[:, None], axis=2).mean(axis=0)
 
 
-def _settings(hierarchy: Hierarchy, options: Options) -> dict[str, Any]:
+def model_settings(hierarchy: Hierarchy) -> dict[str, Any]:
     parameters, prior = hierarchy.parameters, hierarchy.prior
     cluster_prior = {
         "mean": prior.mean.tolist(),
@@ -66,6 +73,14 @@ def _settings(hierarchy: Hierarchy, options: Options) -> dict[str, Any]:
         }
     else:
         cluster_prior |= {"scale": prior.scale.tolist()}
+    covariates, coding = hierarchy.covariates, None
+    if covariates.names:
+        cluster_prior |= {"effect_sd": hierarchy.effect_sd.tolist()}
+        coding = {
+            "names": list(covariates.names),
+            "centres": covariates.centres,
+            "levels": covariates.levels,
+        }
     return {
         "clusters": hierarchy.label,
         "clustered": list(parameters.only(parameters.clustered).names),
@@ -77,11 +92,7 @@ def _settings(hierarchy: Hierarchy, options: Options) -> dict[str, Any]:
             )
         },
         "subject_model": hierarchy.subjects.describe(),
-        **{
-            name: getattr(options, name)
-            for name in ("sampler", "draws", "tune", "chains", "effort")
-        },
-        "random_seed": options.seed,
+        "covariates": coding,
     }
 
 
@@ -101,7 +112,7 @@ def _check(posterior: xr.Dataset, stats: xr.Dataset, options: Options) -> Diagno
     return replace(diagnostics, converged=not problems, problems=problems)
 
 
-def _poor_fits(names: tuple[str, ...], explained: np.ndarray) -> list[str]:
+def poor_fits(names: tuple[str, ...], explained: np.ndarray) -> list[str]:
     poor = [
         f"{names[n]} ({max(explained[n], 0):.0%})"
         for n in np.argsort(explained)
@@ -117,7 +128,16 @@ def _poor_fits(names: tuple[str, ...], explained: np.ndarray) -> list[str]:
     ]
 
 
-def pack(hierarchy: Hierarchy, options: Options, raw: xr.DataTree) -> xr.DataTree:
+def pack(
+    hierarchy: Hierarchy, options: Options, raw: xr.DataTree, log_likelihood: bool
+) -> xr.DataTree:
+    with threadpool_limits(1):  # so that the last digits do not depend on the machine's cores
+        return _pack(hierarchy, options, raw, log_likelihood)
+
+
+def _pack(
+    hierarchy: Hierarchy, options: Options, raw: xr.DataTree, log_likelihood: bool
+) -> xr.DataTree:
     draws, stats = raw["posterior"].to_dataset(), raw["sample_stats"].to_dataset()
     report = hierarchy.subjects.report(
         draws["theta"].values, stream(options.seed, hierarchy.key, 2)
@@ -139,10 +159,24 @@ def pack(hierarchy: Hierarchy, options: Options, raw: xr.DataTree) -> xr.DataTre
     )
     diagnostics = _check(groups["posterior"], stats, options)
     diagnostics.problems.extend(
-        report.problems + _poor_fits(hierarchy.subjects.names, report.explained_variance)
+        report.problems + poor_fits(hierarchy.subjects.names, report.explained_variance)
     )
+    settings, covariates = model_settings(hierarchy), hierarchy.covariates
+    states = Draws(posterior, covariates.design, settings["cluster_prior"])
+    if covariates.names:
+        coords = {"subject": list(hierarchy.subjects.names), "covariate": list(covariates.names)}
+        groups["covariates"] = xr.Dataset({"centred": (list(coords), covariates.design)}, coords)
+        rng = stream(options.seed, hierarchy.key, 7)
+        groups["effects"], doubts = effects_table(
+            states, settings["cluster_prior"], covariates.names, rng
+        )
+        diagnostics.problems.extend(doubts)
+    if log_likelihood:
+        values = subject_log_likelihoods(hierarchy, states, stream(options.seed, hierarchy.key, 8))
+        like = posterior["theta"].isel(parameter=0, drop=True)
+        groups["log_likelihood"] = like.copy(data=values).to_dataset(name="subject_data")
     tree = xr.DataTree.from_dict(groups)
-    tree.attrs = provenance("Fit", _settings(hierarchy, options)) | {
+    tree.attrs = provenance("Fit", settings | options.settings()) | {
         "diagnostics": json.dumps(asdict(diagnostics))
     }
     return tree

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from groupbayes.mixture.blend import TRUE_LIKELIHOOD, Blend, correction_slope, log_corrections
-from groupbayes.mixture.carried import gaussian_sweeps
 from groupbayes.mixture.conditionals import population_log_likelihood, power_derivative
-from groupbayes.mixture.state import Population, State
+from groupbayes.mixture.regression import shifted, update_gaussian
+from groupbayes.mixture.state import Gaussians, Population, State
 from groupbayes.mixture.steps import Steps
 from groupbayes.mixture.sweep import Sweeper, gaussian_sweep_cost
 
@@ -33,7 +33,7 @@ class GaussianLeg:
     def __init__(
         self, sweeper: Sweeper, posterior: Sequence[Population], rng: np.random.Generator
     ) -> None:
-        self._prior, gaussians = sweeper.hierarchy.prior, sweeper.surrogate.gaussians
+        self._hierarchy, gaussians = sweeper.hierarchy, sweeper.surrogate.gaussians
         # The surrogates' constants are large and known, so they stay out of the integral.
         self._gaussians = gaussians._replace(
             value=0 * gaussians.value, block_value=0 * gaussians.block_value
@@ -44,13 +44,16 @@ class GaussianLeg:
         # geometrically from there, and as a square below, which mutes the prior's heavy tails.
         population, slopes = self._from_prior(rng), []
         for _ in range(50):
-            gaussian_sweeps(self._prior, self._gaussians, 0.0, population, 5, rng)
-            slopes.append(power_derivative(self._gaussians, 0.0, population)[1])
+            update_gaussian(self._hierarchy, self._gaussians, 0.0, population, 5, rng)
+            slopes.append(power_derivative(self._seen_by(population), 0.0, population)[1])
         self._rate = math.log(4 + np.subtract(*np.quantile(slopes, [0.9, 0.1]))) / 2
+
+    def _seen_by(self, population: Population) -> Gaussians:
+        return shifted(self._hierarchy, self._gaussians, population)
 
     def _from_prior(self, rng: np.random.Generator) -> Population:
         population = self._posterior[0].copy()
-        gaussian_sweeps(self._prior, self._gaussians, 0.0, population, _PRIOR_SWEEPS, rng)
+        update_gaussian(self._hierarchy, self._gaussians, 0.0, population, _PRIOR_SWEEPS, rng)
         return population
 
     def temperature(self, position: Any) -> Any:
@@ -69,11 +72,11 @@ class GaussianLeg:
         tuning: bool,
         rng: np.random.Generator,
     ) -> None:
-        gaussian_sweeps(self._prior, self._gaussians, self.temperature(position), state, 2, rng)
+        update_gaussian(self._hierarchy, self._gaussians, self.temperature(position), state, 2, rng)
 
     def measure(self, state: Population, position: float) -> tuple[float, float]:
         log_density, derivative = power_derivative(
-            self._gaussians, self.temperature(position), state
+            self._seen_by(state), self.temperature(position), state
         )
         grown = math.expm1(self._rate * position)
         return log_density, derivative * 2 * self._rate * grown * (grown + 1) / math.expm1(
@@ -81,7 +84,7 @@ class GaussianLeg:
         ) ** 2
 
     def log_density(self, state: Population, position: float) -> float:
-        return population_log_likelihood(self._gaussians, self.temperature(position), state)
+        return population_log_likelihood(self._seen_by(state), self.temperature(position), state)
 
     def cost(self, steps: None) -> float:
         return self._cost
@@ -118,7 +121,8 @@ class ExactLeg:
         state = deepcopy(self._posterior[chain])
         if not from_top:
             population, e = self._gaussian[chain].copy(), rng.normal(size=state.e.shape)
-            state = State(population, e, self._sweeper.excess(population.x, e))
+            x = population.x + self._sweeper.hierarchy.offsets(population)
+            state = State(population, e, self._sweeper.excess(x, e))
         return state, Steps.initial(len(state.e))
 
     def advance(

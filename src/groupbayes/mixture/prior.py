@@ -1,20 +1,25 @@
 """The prior of the population, and the choice of what is clustered."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from groupbayes.errors import InputError, positive_number, real_array, whole_number
-from groupbayes.mixture.state import Hyperparameters
+from groupbayes.mixture.covariates import Covariates, make_covariates
+from groupbayes.mixture.state import Hyperparameters, Population
 from groupbayes.subjects.estimates import covariance_root
 from groupbayes.subjects.protocol import Parameters, Subjects
 from groupbayes.subjects.study import Study
 
 INDEPENDENT = "independent"
 type Clusters = int | str
+
+
+def candidate_name(clusters: Clusters) -> str:
+    return INDEPENDENT if clusters == INDEPENDENT else f"K = {clusters}"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -43,6 +48,9 @@ class ClusterPrior:
         The shape of that Gamma prior. At 0.5 the SD within a cluster is half-Normal.
     concentration : float
         The Dirichlet count of each cluster.
+    effect_sd : number, array (d,) or mapping from parameter names, optional
+        The prior SD of the change that one SD of a covariate brings. The default is the study's
+        prior SD.
 
     Examples
     --------
@@ -56,6 +64,7 @@ class ClusterPrior:
     within_sd: Any = None
     scale_shape: float = 0.5
     concentration: float = 4.0
+    effect_sd: Any = None
 
     def __post_init__(self) -> None:
         for name in ("kappa", "scale_shape", "concentration"):
@@ -123,6 +132,22 @@ class Hierarchy:
     parameters: Parameters
     clusters: int
     prior: Hyperparameters
+    covariates: Covariates
+    effect_sd: np.ndarray  # (covariate, clustered parameter), for one unit of the covariate
+
+    def offsets(self, population: Population) -> np.ndarray:
+        """What the covariates add to each subject's clustered parameters."""
+        return self.covariates.design @ population.effects
+
+    def widened(self, factor: float) -> "Hierarchy":
+        """With `factor` times the prior's spread within clusters, and of their means given that."""
+        prior, square = self.prior, factor**2
+        wider = prior._replace(
+            kappa=prior.kappa / square,
+            scale=prior.scale * square,
+            scale_rate=prior.scale_rate / square,
+        )
+        return replace(self, prior=wider)
 
     @property
     def is_independent(self) -> bool:
@@ -139,7 +164,11 @@ class Hierarchy:
 
 
 def make_hierarchy(
-    study: Study, clusters: Any, prior: ClusterPrior | None, clustered: str | Sequence[str] | None
+    study: Study,
+    clusters: Any,
+    prior: ClusterPrior | None,
+    clustered: str | Sequence[str] | None,
+    covariates: Any = None,
 ) -> Hierarchy:
     if not isinstance(study, Study):
         raise InputError(
@@ -155,11 +184,22 @@ def make_hierarchy(
             raise InputError(
                 f'clusters must be a whole number or "{INDEPENDENT}"; got {clusters!r}.'
             )
+        if covariates is not None:
+            raise InputError(
+                "Independent subjects share no effects. Fit covariates with clusters=1."
+            )
         mask, clusters, prior = np.zeros_like(mask), 1, None
     elif not mask.any():
         raise InputError(f'clustered is empty. Name a parameter, or use clusters="{INDEPENDENT}".')
     elif whole_number("clusters", clusters, 1) > len(study):
         raise InputError(f"clusters must be from 1 to the {len(study)} subjects; got {clusters}.")
     parameters = Parameters(parameters.names, parameters.mean, parameters.variance, mask)
-    hyperparameters = _hyperparameters(prior or ClusterPrior(), parameters.only(mask))
-    return Hierarchy(study._subjects, parameters, int(clusters), hyperparameters)
+    prior, inside = prior or ClusterPrior(), parameters.only(mask)
+    coded = make_covariates(covariates, study.subjects)
+    effect_sd = _vector("effect_sd", prior.effect_sd, np.sqrt(inside.variance), inside)
+    if np.any(effect_sd <= 0):
+        raise InputError(f"effect_sd must be positive; got {effect_sd.tolist()}.")
+    per_unit = effect_sd / coded.design.std(axis=0)[:, None]
+    return Hierarchy(
+        study._subjects, parameters, int(clusters), _hyperparameters(prior, inside), coded, per_unit
+    )

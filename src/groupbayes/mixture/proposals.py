@@ -88,3 +88,17 @@ def propose_subjects(
             new_e[row, i] = white[size + i]
         colour(conditionals, label, n, new_x[row])
     return labels, new_x, new_e, log_factors
+
+
+@compiled
+def draw_subjects(
+    conditionals: Conditionals, population: Population, rng: np.random.Generator
+) -> None:
+    """Overwrite the labels and x with an independent draw under the surrogates."""
+    log_weights = np.empty(len(population.weights))
+    for n in range(len(population.labels)):
+        label_log_weights(conditionals, population.weights, n, log_weights)
+        population.labels[n] = small.draw_category(log_weights, rng.random())
+        for i in range(population.x.shape[1]):
+            population.x[n, i] = rng.standard_normal()
+        colour(conditionals, population.labels[n], n, population.x[n])

@@ -1,5 +1,6 @@
 """Draw from the PyMC model through `pm.sample`, with the structured step method or with NUTS."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,7 +18,7 @@ from groupbayes.mixture.prior import Hierarchy
 from groupbayes.pymc_runs import sample_or_stop
 from groupbayes.seeds import stream
 
-_TRACED = ("theta", "weights", "scale", "cluster_mean", "cluster_precision")
+_TRACED = ("theta", "weights", "scale", "cluster_mean", "cluster_precision", "effects")
 _NUTS_START_DRAWS = 100
 
 
@@ -80,8 +81,13 @@ def _nuts_start(hierarchy: Hierarchy, rng: np.random.Generator) -> dict[str, np.
     return _point(hierarchy, chain)
 
 
-def sample(hierarchy: Hierarchy, options: Options) -> xr.DataTree:
-    """The raw draws, with the clusters numbered as each chain found them."""
+def sample(hierarchy: Hierarchy, options: Options, chain: int | None = None) -> xr.DataTree:
+    """The raw draws of all chains or of one, with the clusters numbered as each found them."""
+    # PyMC spawns a generator for each chain, so this hands a lone chain the one that it would get.
+    seeds = np.random.SeedSequence(
+        options.seed, spawn_key=(hierarchy.key, 0), n_children_spawned=chain or 0
+    )
+    options = options if chain is None else replace(options, chains=1, cores=1)
     model = pymc_model(hierarchy)
     with threadpool_limits(1):
         warm_up(hierarchy)
@@ -100,7 +106,7 @@ def sample(hierarchy: Hierarchy, options: Options) -> xr.DataTree:
             chains=options.chains,
             cores=options.cores,
             blas_cores=options.cores,
-            random_seed=stream(options.seed, hierarchy.key, 0),
+            random_seed=np.random.default_rng(seeds),
             progressbar=options.progressbar,
             var_names=[name for name in _TRACED if name in model.named_vars],
             model=model,

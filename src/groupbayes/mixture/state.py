@@ -33,7 +33,8 @@ class Population(NamedTuple):
     precisions: np.ndarray  # (K, d, d)
     scale: np.ndarray  # (d, d)
     labels: np.ndarray  # (N,)
-    x: np.ndarray  # (N, d)
+    x: np.ndarray  # (N, d), less the effects of the covariates
+    effects: np.ndarray  # (covariates, d)
 
     def copy(self) -> "Population":
         return Population(*(array.copy() for array in self))

@@ -6,18 +6,20 @@ weights[z] N(x | means[z], precisions[z]) p(other parameters) likelihood(theta).
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from groupbayes.lanes import WIDTH
 from groupbayes.mixture.blend import Blend, log_corrections
-from groupbayes.mixture.carried import gaussian_sweeps, rescale_spreads, shift_means
+from groupbayes.mixture.carried import rescale_spreads, shift_means
 from groupbayes.mixture.conditionals import condition
 from groupbayes.mixture.conjugate import draw_labels, update_clusters
 from groupbayes.mixture.hamiltonian import glide
 from groupbayes.mixture.prior import Hierarchy
 from groupbayes.mixture.proposals import assemble, propose_subjects
-from groupbayes.mixture.state import Conditionals, Population, State
+from groupbayes.mixture.regression import draw_effects, shift_effects, shifted, update_gaussian
+from groupbayes.mixture.state import Conditionals, Gaussians, Population, State
 from groupbayes.mixture.steps import Steps
 from groupbayes.mixture.surrogate import Surrogate
 from groupbayes.subjects.protocol import Subjects
@@ -25,6 +27,8 @@ from groupbayes.subjects.protocol import Subjects
 _SLOW_SUBJECT_MOVES = 2
 _SWEEPS_A_GLIDE = 3
 _GRADIENT_COST = 1.5  # likelihoods
+# Unsolvable proposals and runaway glides give NaN odds, and NaN is a refusal.
+_NAN_REFUSES: dict[str, Any] = {"invalid": "ignore", "over": "ignore"}
 _CALL_COST = 1e-4  # nominal seconds of Python around one likelihood
 
 
@@ -40,16 +44,20 @@ def scattered_population(
         hierarchy.prior.scale.copy(),
         rng.integers(clusters, size=(count,)),
         np.array(x, order="C"),
+        np.zeros(hierarchy.effect_sd.shape),
     )
     for _ in range(20):
         update_clusters(hierarchy.prior, population, rng)
+        draw_effects(hierarchy, population, rng)
     return population
 
 
 def gaussian_sweep_cost(hierarchy: Hierarchy) -> float:
     """Nominal seconds."""
     size, count = len(hierarchy.prior.mean), len(hierarchy.subjects.names)
-    return 1e-6 * (20 + count * (1 + hierarchy.clusters) * (0.3 + 0.006 * size**2 + 1e-4 * size**3))
+    each = 0.3 + 0.006 * size**2 + 1e-4 * size**3
+    effects = 120 + 6 * count * each if hierarchy.covariates.names else 0
+    return 1e-6 * (20 + count * (1 + hierarchy.clusters) * each + effects)
 
 
 class Sweeper:
@@ -66,13 +74,22 @@ class Sweeper:
             self._batches += [(slow, hierarchy.subjects.take(slow))] * _SLOW_SUBJECT_MOVES
 
     def theta(self, state: State) -> np.ndarray:
-        return assemble(self.surrogate, self._everyone, state.population.x, state.e)[0]
+        return assemble(self.surrogate, self._everyone, self._whole(state.population), state.e)[0]
+
+    def _whole(self, population: Population) -> np.ndarray:
+        """The clustered parameters, with the covariates' effects."""
+        return population.x + self.hierarchy.offsets(population)
+
+    def _gaussians(self, population: Population) -> Gaussians:
+        return shifted(self.hierarchy, self.surrogate.gaussians, population)
 
     def state_at(self, population: Population, theta: np.ndarray) -> State:
-        population.x[:], e = self.surrogate.split(theta)
-        return State(population, e, self.excess(population.x, e))
+        x, e = self.surrogate.split(theta)
+        population.x[:] = x - self.hierarchy.offsets(population)
+        return State(population, e, self.excess(x, e))
 
     def excess(self, x: np.ndarray, e: np.ndarray) -> np.ndarray:
+        """`x` includes the covariates' effects."""
         return self._excess(self._everyone, self.hierarchy.subjects, x, e)
 
     def _excess(
@@ -97,17 +114,13 @@ class Sweeper:
         """Update `state`; return the share of the subjects' proposals that were accepted."""
         hierarchy, prior, gaussians = self.hierarchy, self.hierarchy.prior, self.surrogate.gaussians
         if hierarchy.subjects.is_gaussian:
-            gaussian_sweeps(prior, gaussians, 1.0, state.population, 1, rng)
+            update_gaussian(hierarchy, gaussians, 1.0, state.population, 1, rng)
             state.e = rng.normal(size=state.e.shape)
             return 1.0
         steps.sweeps += 1
-        conditionals = condition(gaussians, 1.0, state.population)
-        # Unsolvable proposals and runaway glides give NaN odds, and NaN is a refusal.
-        with np.errstate(invalid="ignore", over="ignore"):
-            accepted = [
-                self._move_subjects(state, conditionals, *batch, steps, blend, rng)
-                for batch in self._batches
-            ]
+        conditionals = condition(self._gaussians(state.population), 1.0, state.population)
+        acceptance = self.move_subjects(state, conditionals, steps, blend, rng)
+        with np.errstate(**_NAN_REFUSES):
             if steps.leaps and steps.sweeps % _SWEEPS_A_GLIDE == 0:
                 self._glide(state, steps, blend, rng)
             if not hierarchy.is_independent:
@@ -117,10 +130,27 @@ class Sweeper:
                     self._rescale(state, steps, blend, rng)
                 draw_labels(state.population, rng)
                 update_clusters(prior, state.population, rng)
+                draw_effects(hierarchy, state.population, rng)
         steps.observe_mismatch(log_corrections(state.excess, blend).sum())
+        return acceptance
+
+    def move_subjects(
+        self,
+        state: State,
+        conditionals: Conditionals,
+        steps: Steps,
+        blend: Blend,
+        rng: np.random.Generator,
+    ) -> float:
+        """The part of a sweep that leaves the population as it is."""
+        with np.errstate(**_NAN_REFUSES):
+            accepted = [
+                self._move_batch(state, conditionals, *batch, steps, blend, rng)
+                for batch in self._batches
+            ]
         return accepted[0]
 
-    def _move_subjects(
+    def _move_batch(
         self,
         state: State,
         conditionals: Conditionals,
@@ -134,7 +164,7 @@ class Sweeper:
         labels, x, e, log_odds = propose_subjects(
             conditionals, population, state.e, active, steps.subjects, rng
         )
-        excess = self._excess(active, subjects, x, e)
+        excess = self._excess(active, subjects, x + self.hierarchy.offsets(population)[active], e)
         log_odds += log_corrections(excess, blend) - log_corrections(state.excess[active], blend)
         accepted = -rng.standard_exponential(len(active)) < log_odds
         if steps.adapting:
@@ -153,7 +183,7 @@ class Sweeper:
     def _gains(
         self, state: State, trial: Population, blend: Blend
     ) -> tuple[np.ndarray, np.ndarray]:
-        excess = self.excess(trial.x, state.e)
+        excess = self.excess(self._whole(trial), state.e)
         return excess, log_corrections(excess, blend) - log_corrections(state.excess, blend)
 
     def _shift_means(
@@ -161,6 +191,10 @@ class Sweeper:
     ) -> None:
         population, trial = state.population, state.population.copy()
         step = min(steps.means * math.exp(-2.0 * rng.random()), 1.0)
+        if len(trial.effects):  # they tie the clusters together
+            shift_effects(self.hierarchy, self.surrogate.gaussians, 1.0, trial, step, rng)
+            steps.means = steps.adapted(steps.means, self._accept_whole(state, trial, blend, rng))
+            return
         shift_means(self.hierarchy.prior, self.surrogate.gaussians, trial, step, rng)
         excess, gains = self._gains(state, trial, blend)
         # Given the labels, each cluster accepts by itself.
@@ -174,9 +208,13 @@ class Sweeper:
     def _rescale(self, state: State, steps: Steps, blend: Blend, rng: np.random.Generator) -> None:
         trial = state.population.copy()
         tries = math.ceil(steps.rescales * trial.x.shape[1])
-        rescale_spreads(self.hierarchy.prior, self.surrogate.gaussians, trial, tries, rng)
+        rescale_spreads(self.hierarchy.prior, self._gaussians(trial), trial, tries, rng)
+        steps.rescales = steps.adapted(steps.rescales, self._accept_whole(state, trial, blend, rng))
+
+    def _accept_whole(
+        self, state: State, trial: Population, blend: Blend, rng: np.random.Generator
+    ) -> float:
         excess, gains = self._gains(state, trial, blend)
-        accepted = -rng.standard_exponential() < gains.sum()
-        if accepted:
+        if accepted := -rng.standard_exponential() < gains.sum():
             state.population, state.excess = trial, excess
-        steps.rescales = steps.adapted(steps.rescales, float(accepted))
+        return float(accepted)

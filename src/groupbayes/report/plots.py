@@ -1,16 +1,21 @@
 """Figures of fits and comparisons."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from groupbayes.errors import InputError
 from groupbayes.mixture.comparison import ClusterComparison
-from groupbayes.mixture.fitting import Fit, candidate_name
-from groupbayes.mixture.prior import INDEPENDENT
+from groupbayes.mixture.fitting import Fit
+from groupbayes.mixture.new_subjects import NewSubjects
+from groupbayes.mixture.prior import INDEPENDENT, candidate_name
+from groupbayes.report import fit_plots
 from groupbayes.report.figures import colour, label_ticks, new_figure, plain, set_title
 
 
-def _assignments(axes: Axes, fit: Fit) -> None:
+def _assignments(axes: Axes, fit: Fit | NewSubjects) -> None:
     shares = fit.assignments
     places, bottom = np.arange(len(shares)), np.zeros(len(shares))
     for index, (cluster, column) in enumerate(shares.items()):
@@ -75,13 +80,37 @@ def _height(fit: Fit, least: float) -> float:
     return max(least, 1.5 + 0.28 * len(_shown_parameters(fit)))
 
 
-def plot_fit(fit: Fit) -> Figure:
+def _overview(fit: Fit) -> Figure:
     mixed = fit.assignments.shape[1] > 1
     figure = new_figure(12 if mixed else 6, _height(fit, 4))
     axes = figure.subplot_mosaic("AAAPP" if mixed else "P")
     if mixed:
         _assignments(axes["A"], fit)
     _parameters(axes["P"], fit)
+    return figure
+
+
+def plot_assignments(result: Fit | NewSubjects) -> Figure:
+    if result.assignments.empty:
+        raise InputError("Independent subjects have no clusters. Use the plot overview.")
+    figure = new_figure(9, 4)
+    _assignments(figure.subplots(), result)
+    set_title(figure, "Assignments", result.diagnostics.converged)
+    return figure
+
+
+def plot_fit(fit: Fit, kind: str, subjects: Sequence[str] | None) -> Figure:
+    kinds = {
+        "overview": _overview,
+        "assignments": plot_assignments,
+        "networks": fit_plots.plot_networks,
+        "series": lambda fit: fit_plots.plot_series(fit, subjects),
+        "effects": fit_plots.plot_effects,
+        "diagnostics": fit_plots.plot_diagnostics,
+    }
+    if kind not in kinds:
+        raise InputError(f"kind must be one of {', '.join(kinds)}; got {kind!r}.")
+    figure = kinds[kind](fit)
     set_title(figure, candidate_name(fit.clusters), fit.diagnostics.converged)
     return figure
 

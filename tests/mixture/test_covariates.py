@@ -1,0 +1,87 @@
+"""Effects of covariates, against quadrature over the effect of the sum over assignments."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import references
+from builders import hierarchy_of, noise, run_chains
+from scipy import stats
+from scipy.special import logsumexp, softmax
+from toy_subjects import DisguisedSubjects
+
+import groupbayes as gb
+from groupbayes.diagnostics import statistic
+from groupbayes.mixture import steps
+
+MEANS = np.array([-1.1, -0.8, -0.2, 0.3, 0.9, 1.2])
+VARIANCES = np.array([0.05, 0.2, 0.1, 0.3, 0.05, 0.1])
+STUDY = gb.Study.from_estimates(MEANS, VARIANCES)
+AGE = pd.Series([20.0, 31, 24, 38, 33, 45], STUDY.subjects, name="age")
+PRIOR = gb.ClusterPrior(mean=0.1, nu=4, scale=0.6, concentration=1.0, effect_sd=0.8)
+EFFECTS = np.linspace(-0.4, 0.4, 161)
+QUIET = {"random_seed": 1, "progressbar": False}
+
+
+def given_effect(effect, clusters):
+    adjusted = MEANS - effect * (AGE - AGE.mean()).to_numpy()
+    marginals = references.scalar_marginals(adjusted, VARIANCES, 0.1, 0.1, 4, [0.6])
+    return references.exact_evidence(marginals[0], clusters, 1.0)
+
+
+def effect_terms(clusters):
+    prior = stats.norm.logpdf(EFFECTS, 0, 0.8 / AGE.std(ddof=0)) + np.log(EFFECTS[1] - EFFECTS[0])
+    return prior + [given_effect(effect, clusters) for effect in EFFECTS]
+
+
+@pytest.mark.parametrize("moves", ["gaussian", "proposals", "glides"])
+def test_every_kind_of_move_samples_the_exact_effect(moves, monkeypatch):
+    study = STUDY if moves == "gaussian" else gb.Study(DisguisedSubjects(STUDY._subjects))
+    monkeypatch.setattr(steps.Steps, "leaps", 3 if moves == "glides" else 0)
+    hierarchy = hierarchy_of(study, 2, PRIOR, covariates=AGE)
+    draws = run_chains(hierarchy, lambda c: c.state.population.effects[0, 0] ** np.r_[1, 2], 1200)
+    expected = softmax(effect_terms(2)) @ EFFECTS[:, None] ** np.r_[1, 2]
+    errors = np.abs(draws.mean(axis=(0, 1)) - expected)
+    np.testing.assert_array_less(errors, 4 * statistic("mcse", draws, method="mean"))
+
+
+def test_the_evidence_and_the_bayes_factor_of_an_effect_are_exact():
+    result = gb.compare_clusters(STUDY, [2], prior=PRIOR, covariates=AGE, **QUIET)
+    exact, (value, se, _) = logsumexp(effect_terms(2)), result.table.loc[2]
+    assert value == pytest.approx(exact, abs=4 * se)
+    row, factor = result.best.effects.loc["age", "p1"], exact - given_effect(0.0, 2)
+    assert row["log_bayes_factor"] == pytest.approx(factor, abs=4 * row["log_bayes_factor_se"])
+    test = result.best.savage_dickey("p1", covariate="age")
+    assert test.log_bayes_factor == pytest.approx(factor, abs=4 * test.se)
+
+
+def test_clusters_follow_a_confound_until_it_is_included(tmp_path):
+    truth, site = np.tile([0, 1], 20), np.repeat(["north", "south"], 20)
+    values = np.column_stack([3.0 * (site == "south"), truth]) + 0.12 * noise(40, 2)
+    study = gb.Study.from_estimates(values, 0.002)
+    table = pd.DataFrame({"Subject": study.subjects, "site": site})
+    table[::-1].to_csv(tmp_path / "sites.csv", index=False)
+    assert gb.fit(study, 2, **QUIET).purity(site).purity == 1
+    adjusted = gb.fit(study, 2, covariates=tmp_path / "sites.csv", **QUIET)
+    assert adjusted.purity(truth).purity == 1
+    effects = gb.load(adjusted.save(tmp_path / "fit.nc")).effects.loc["site[south]"]
+    np.testing.assert_array_less(np.abs(effects["mean"] - [3, 0]), 3 * effects["sd"])
+    assert effects["log_bayes_factor"].gt(0).tolist() == [True, False]
+    assert adjusted.plot("effects").axes[0].get_title() == "site[south]"
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (AGE[:5], "no row for sub-6"),
+        (AGE.reset_index(drop=True), "no row for sub-1.*Name the subjects"),
+        (AGE.where(AGE != 24), "age is missing for sub-3"),
+        (AGE * 0, "age is the same for all"),
+        ({"age": AGE, "months": 12 * AGE + 1}, "age, months are collinear"),
+        (AGE.astype(object).where(AGE != 24, "2O"), "age of sub-3 is '2O'"),
+        (pd.concat([AGE, AGE[:1]]), "sub-1 has two rows"),
+        (AGE.to_numpy(), "give a DataFrame"),
+    ],
+)
+def test_unusable_covariates_are_refused(table, message):
+    with pytest.raises(gb.InputError, match=message):
+        gb.fit(STUDY, 1, covariates=table)
