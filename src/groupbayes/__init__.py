@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from groupbayes.diagnostics import Diagnostics
     from groupbayes.errors import ConvergenceWarning, InputError
     from groupbayes.evidence.gaussian import reduced_evidence
+    from groupbayes.evidence.model_evidence import LogEvidence, log_evidence
     from groupbayes.evidence.savage_dickey import SavageDickey, savage_dickey
     from groupbayes.io.evidence import read_evidence
     from groupbayes.io.studies import read_study
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from groupbayes.selection.groups import GroupComparison, compare_groups
     from groupbayes.selection.models import ModelComparison, compare_models
     from groupbayes.subjects.dcm.noise import NoisePrior
+    from groupbayes.subjects.ready import ready_model
     from groupbayes.subjects.simulation import simulate
     from groupbayes.subjects.study import Study
 
@@ -41,6 +43,7 @@ __all__ = [
     "Fit",
     "GroupComparison",
     "InputError",
+    "LogEvidence",
     "Maps",
     "ModelComparison",
     "ModelMaps",
@@ -58,8 +61,10 @@ __all__ = [
     "fit",
     "fit_maps",
     "load",
+    "log_evidence",
     "read_evidence",
     "read_study",
+    "ready_model",
     "reduced_evidence",
     "savage_dickey",
     "simulate",
@@ -70,6 +75,7 @@ _HOMES = {
     "diagnostics": ("Diagnostics",),
     "errors": ("ConvergenceWarning", "InputError"),
     "evidence.gaussian": ("reduced_evidence",),
+    "evidence.model_evidence": ("LogEvidence", "log_evidence"),
     "evidence.savage_dickey": ("SavageDickey", "savage_dickey"),
     "io.evidence": ("read_evidence",),
     "io.studies": ("read_study",),
@@ -88,6 +94,7 @@ _HOMES = {
     "selection.groups": ("GroupComparison", "compare_groups"),
     "selection.models": ("ModelComparison", "compare_models"),
     "subjects.dcm.noise": ("NoisePrior",),
+    "subjects.ready": ("ready_model",),
     "subjects.simulation": ("simulate",),
     "subjects.study": ("Study",),
 }

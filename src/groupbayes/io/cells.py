@@ -177,6 +177,8 @@ def read_rows(path: Path, sheet: str | None, encoding: str | None) -> tuple[list
     """The rows that are not blank, and the separator, which is empty for a workbook."""
     if path.suffix.lower() in (".xls", ".ods", ".numbers"):
         raise InputError(f"{path.suffix} files are not read. Save the sheet as xlsx or CSV.")
+    if path.suffix.lower() == ".mat":
+        raise InputError("a MAT file names no rows or columns. Save the table, with names, as CSV.")
     if path.suffix.lower() in (".xlsx", ".xlsm"):
         return _workbook_rows(path, sheet), ""
     if sheet is not None:

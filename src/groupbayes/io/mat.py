@@ -9,12 +9,21 @@ from scipy import sparse
 
 from groupbayes.errors import InputError
 
+MOST_MAT_BYTES = 8_000_000_000
+
 
 def read_variables(path: Path, names: list[str] | None) -> dict[str, Any]:
     """Those of the named variables that the file holds. Axes of length one are dropped."""
+    from h5py import is_hdf5
     from pymatreader import read_mat
 
+    from groupbayes.io.hdf import read_hdf
+
     try:
+        if (size := path.stat().st_size) > MOST_MAT_BYTES:
+            raise InputError(f"it has {size / 1e9:.1f} GB; the limit is {MOST_MAT_BYTES / 1e9:g}")
+        if is_hdf5(path):
+            return read_hdf(path, names)
         with warnings.catch_warnings():
             # Function handles and objects, which estimated DCMs hold, are not needed.
             warnings.simplefilter("ignore")

@@ -11,7 +11,7 @@ from groupbayes.subjects.dcm.recording import Recording, make_recording
 
 _THROUGH_ESTIMATES = (
     "groupbayes integrates deterministic, one-state DCMs for fMRI that have inputs. Estimate this "
-    "one in SPM, and pass the estimates to Study.from_estimates."
+    "one in SPM, and read it with estimates=True (--estimates), or use Study.from_estimates."
 )
 
 

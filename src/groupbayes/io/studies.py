@@ -1,7 +1,7 @@
 """Find a study's files, name its subjects and check that they share one network."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
@@ -11,8 +11,12 @@ from groupbayes.errors import InputError, listing, naming, unique_names, whole_n
 from groupbayes.io.mat import read_variables, texts
 from groupbayes.io.paths import find_files
 from groupbayes.io.spm import read_dcm
+from groupbayes.io.spm_estimates import read_estimate
+from groupbayes.io.study_toml import read_study_toml
 from groupbayes.subjects.dcm.model import DcmSubjects
-from groupbayes.subjects.dcm.network import Network, find_convention
+from groupbayes.subjects.dcm.network import Convention, Network, find_convention
+from groupbayes.subjects.laplace import quadratic_subjects
+from groupbayes.subjects.protocol import Subjects
 from groupbayes.subjects.study import Study
 
 
@@ -56,7 +60,7 @@ def _entries(path: Path, model: int | None, listed: bool = False) -> Iterator[_E
     if not variables:
         raise InputError(
             f"{path}: it holds no variable DCM{'' if listed else ' or GCM'}. Give SPM's DCM files "
-            "or a GCM file."
+            "or a GCM file. VOI files and SPM.mat need a study TOML that points at them."
         )
     cells = naming(str(path), _column, next(iter(variables.values())), model)
     parts = (*Path(os.path.abspath(path)).parent.parts, path.stem)
@@ -96,65 +100,110 @@ def _difference(network: Network, first: Network) -> str:
         if own != expected:
             how = f"the {what} in another order" if set(own) == set(expected) else f"other {what}"
             return f"has {how}: {listing(own, 20)} against {listing(expected, 20)}"
+    return _other_names(*([each.name(*c) for c in each.connections] for each in (network, first)))
+
+
+def _other_names(own: Sequence[str], first: Sequence[str]) -> str:
     sides = {
-        "has": set(network.connections) - set(first.connections),
-        "lacks": set(first.connections) - set(network.connections),
+        "has": [name for name in own if name not in first],
+        "lacks": [name for name in first if name not in own],
     }
-    return " and ".join(
-        f"{verb} {listing(first.name(*each) for each in sorted(found))}"
-        for verb, found in sides.items()
-        if found
-    )
+    found = " and ".join(f"{verb} {listing(names)}" for verb, names in sides.items() if names)
+    return found or ("has the parameters in another order" if own != first else "")
+
+
+def _check_distinct(places: Sequence[str], data: Sequence[np.ndarray], what: str) -> None:
+    seen: dict[bytes, int] = {}
+    for index, values in enumerate(data):
+        if (first := seen.setdefault(values.tobytes(), index)) != index:
+            raise InputError(
+                f"{places[index]}: its {what} are those of {places[first]}. List each subject once."
+            )
+
+
+def _read_all[T](
+    paths: list[Path], model: int | None, reader: Callable[[dict[str, Any]], T]
+) -> tuple[list[str], list[str], list[T]]:
+    """Each subject's name and place, and what `reader` makes of the DCM."""
+    entries, found = [], []
+    for entry in (entry for path in paths for entry in _entries(path, model)):
+        found.append(naming(entry.place, reader, entry.dcm))
+        entries.append(entry._replace(dcm={}))
+    if not entries:
+        raise InputError(f"{paths[0]}: the GCM is empty. Give one that holds subjects.")
+    return _subject_names(entries), [entry.place for entry in entries], found
+
+
+def _check_alike(places: Sequence[str], differences: Iterable[str]) -> None:
+    for place, difference in zip(places, differences, strict=True):
+        if difference:
+            raise InputError(
+                f"{place}: compared with {places[0]}, this DCM {difference}. Give every subject "
+                "the same network, with regions and inputs in the same order."
+            )
+
+
+def _dcm_subjects(paths: list[Path], model: int | None, rules: Convention) -> DcmSubjects:
+    names, places, found = _read_all(paths, model, lambda dcm: read_dcm(dcm, rules))
+    networks, recordings = zip(*found, strict=True)
+    _check_alike(places, (_difference(each, networks[0]) for each in networks))
+    _check_distinct(places, [each.bold for each in recordings], "series")
+    return DcmSubjects(names, recordings, networks[0], rules)
+
+
+def _estimated_subjects(paths: list[Path], model: int | None) -> Subjects:
+    names, places, fits = _read_all(paths, model, read_estimate)
+    _check_alike(places, (_other_names(each.names, fits[0].names) for each in fits))
+    _check_distinct(places, [each.mean for each in fits], "estimates")
+    return quadratic_subjects(names, places, fits)
 
 
 def read_study(
     files: Any,
     *,
-    convention: str = "spm",
+    convention: str | None = None,
     model: int | None = None,
     subjects: Sequence[str] | None = None,
+    estimates: bool = False,
 ) -> Study:
-    """Read SPM's DCMs for fMRI, estimated or not. Only the data and the specification are used.
+    """Read a study of DCMs, from SPM's files or from a study TOML.
 
     Parameters
     ----------
     files : path, pattern or list of them
-        DCM files, or a GCM file that holds DCMs or their file names.
-    convention : {"spm", "raman", "huge"}
-        Whose parameterisation, priors and data scaling to use.
+        DCM files, a GCM file that holds DCMs or their file names, or one study TOML.
+    convention : {"spm", "raman", "huge"}, optional
+        Whose parameterisation, priors and data scaling to use. The default is the TOML's, or SPM's.
     model : int, optional
         The column, from 1, of a GCM that holds several models.
     subjects : list of str, optional
         Names. The default is the part of each path that tells the subjects apart.
+    estimates : bool
+        Use SPM's posterior, with its prior divided out, instead of the data. That is an
+        approximation, and it takes any kind of DCM.
 
     Examples
     --------
     >>> study = read_study("data/sub-*/DCM_full.mat")  # doctest: +SKIP
     """
-    rules = find_convention(convention)
+    rules = find_convention("spm" if convention is None else convention)
     model = None if model is None else whole_number("model", model, 1)
-    entries, networks, recordings = [], [], []
-    for path in find_files(files, "DCM*.mat"):
-        for entry in _entries(path, model):
-            network, recording = naming(entry.place, read_dcm, entry.dcm, rules)
-            entries.append(entry._replace(dcm={}))
-            networks.append(network)
-            recordings.append(recording)
-            if network != networks[0]:
-                raise InputError(
-                    f"{entry.place}: compared with {entries[0].place}, this DCM "
-                    f"{_difference(network, networks[0])}. "
-                    "Give every subject the same network, with regions and inputs in the same "
-                    "order."
-                )
-            for earlier, other in zip(entries[:-1], recordings, strict=False):
-                if earlier.parts != entry.parts and np.array_equal(other.bold, recording.bold):
-                    raise InputError(
-                        f"{entry.place}: its series are those of {earlier.place}. List each "
-                        "subject once."
-                    )
-    if not entries:
-        raise InputError(f"{files}: the GCM is empty. Give one that holds subjects.")
-    found = _subject_names(entries)
-    names = unique_names("subjects", found if subjects is None else subjects, len(entries), "")
-    return Study(DcmSubjects(names, recordings, networks[0], rules))
+    paths = find_files(files, "DCM*.mat")
+    found: Subjects
+    if toml := [path for path in paths if path.suffix.lower() == ".toml"]:
+        if len(paths) > 1 or estimates or model:
+            raise InputError(
+                f"{toml[0]} is a whole study. Give it without files, model or estimates."
+            )
+        found = own = naming(str(toml[0]), read_study_toml, toml[0], convention)
+        places = [f"{toml[0]}, {name}" for name in own.names]
+        _check_distinct(places, [each.bold for each in own.recordings], "series")
+    elif estimates:
+        if convention is not None:
+            raise InputError("Estimates keep the convention they were made in. Leave it out.")
+        found = _estimated_subjects(paths, model)
+    else:
+        found = _dcm_subjects(paths, model, rules)
+    if subjects is not None:
+        found.names = unique_names("subjects", subjects, len(found.names), "")
+    return Study(found)

@@ -1,6 +1,6 @@
 """A study: the subjects' data and model, with the priors of their parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from groupbayes.errors import InputError, listing, naming, positive_number, real_array, unique_names
+from groupbayes.subjects.dcm.arrays import axes, column_names, for_each
 from groupbayes.subjects.dcm.model import DcmSubjects
 from groupbayes.subjects.dcm.network import Network, find_convention
 from groupbayes.subjects.dcm.noise import NoisePrior
@@ -19,8 +20,8 @@ from groupbayes.subjects.protocol import Parameters, Subjects
 class Study:
     """Subjects who share one model.
 
-    Make one with `read_study`, `simulate`, `Study.from_arrays` or `Study.from_estimates`. A study
-    never changes: its methods return a new one.
+    Make one with `read_study`, `simulate`, or one of the methods `from_arrays`, `from_estimates`,
+    `from_ode` and `from_likelihood`. A study never changes: its methods return a new one.
     """
 
     def __init__(self, subjects: Subjects, parameters: Parameters | None = None) -> None:
@@ -106,7 +107,7 @@ class Study:
         subjects, regions, input_names : list of str, optional
             Names.
         """
-        if _depth(bold) != 3:
+        if axes(bold) != 3:
             raise InputError("bold must be a list with one table, scan x region, for each subject.")
         count = len(bold)
         names = unique_names("subjects", subjects, count, "sub-")
@@ -114,7 +115,7 @@ class Study:
         values = {
             "bold": list(bold),
             **{
-                name: _for_each(name, value, depth, count)
+                name: for_each(name, value, depth, count)
                 for name, value, depth in [
                     ("inputs", inputs, 2),
                     ("confounds", confounds, 2),
@@ -130,8 +131,8 @@ class Study:
             b,
             c,
             d,
-            _column_names("regions", regions, values["bold"], names, len(np.atleast_2d(a)), "R"),
-            _column_names("inputs", input_names, values["inputs"], names, None, "U"),
+            column_names("regions", regions, values["bold"], names, len(np.atleast_2d(a)), "R"),
+            column_names("inputs", input_names, values["inputs"], names, None, "U"),
         )
         recordings = [
             naming(
@@ -145,6 +146,88 @@ class Study:
             for n, name in enumerate(names)
         ]
         return cls(DcmSubjects(names, recordings, network, rules))
+
+    @classmethod
+    def from_ode(
+        cls,
+        data: Any,
+        rhs: Callable[..., Any],
+        initial: Callable[..., Any],
+        observe: Callable[..., Any],
+        priors: Mapping[str, tuple[float, float]],
+        *,
+        observed: str | Sequence[str],
+        time: str = "time",
+        subject: str | None = None,
+        constants: str | Sequence[str] = (),
+        start_time: float = 0.0,
+        max_step: float | None = None,
+        compiled: bool = True,
+    ) -> "Study":
+        """Subjects who follow your own ODE, observed with Gaussian noise.
+
+        Each observed column adds the unclustered parameter log_noise_sd, or log_noise_sd:COLUMN if
+        there are several. `priors` may set it; the default is Normal(log(SD of the column / 4), 1).
+
+        Parameters
+        ----------
+        data : DataFrame or path
+            A row for each subject and time. Times may differ, and observed values may be missing.
+        rhs, initial, observe : function
+            `rhs(t, x, p, c)` gives dx/dt, `initial(p, c)` gives x at `start_time`, and
+            `observe(t, x, p, c)` gives the mean of each observed column. They read a parameter as
+            `p.name` and a constant as `c.name`. Tuples are the fastest to return.
+        priors : mapping from each parameter to its Normal prior, as (mean, sd)
+        observed, time, subject, constants : str, or list of str
+            Columns. A constant has one value for each subject, such as a dose.
+        start_time : float
+        max_step : float, optional
+            Keep it below the briefest input in `rhs`. The default is a twentieth of the time span.
+        compiled : bool
+            False runs the functions in Python, for those that Numba cannot compile.
+        """
+        from groupbayes.subjects.custom.ode_input import ode_subjects
+
+        return cls(
+            ode_subjects(
+                data,
+                {"initial": initial, "rhs": rhs, "observe": observe},
+                priors,
+                observed=observed,
+                time=time,
+                subject=subject,
+                constants=constants,
+                start_time=start_time,
+                max_step=max_step,
+                compiled=compiled,
+            )
+        )
+
+    @classmethod
+    def from_likelihood(
+        cls,
+        data: Any,
+        log_likelihood: Callable[..., float],
+        priors: Mapping[str, tuple[float, float]],
+        *,
+        subject: str | None = None,
+        compiled: bool = True,
+    ) -> "Study":
+        """Subjects with your own log-likelihood, such as that of a behavioural model.
+
+        Parameters
+        ----------
+        data : DataFrame or path
+            A row for each trial, with a column of subjects.
+        log_likelihood : function
+            `log_likelihood(p, data)` gives one subject's total, with every constant. It reads a
+            parameter as `p.name`, and a numeric column as `data.name`, or loops over the rows.
+        priors, subject, compiled
+            As in `from_ode`.
+        """
+        from groupbayes.subjects.custom.likelihood import likelihood_subjects
+
+        return cls(likelihood_subjects(data, log_likelihood, priors, subject, compiled))
 
     @property
     def subjects(self) -> list[str]:
@@ -208,7 +291,7 @@ class Study:
         return Study(self._subjects.take(indices), self._parameters)
 
     def predict(self, parameters: Any) -> dict[str, pd.DataFrame]:
-        """Each subject's noise-free BOLD, scan x region; NaN if flow leaves the physical range.
+        """Each subject's noise-free series, for a DCM or an ODE; NaN if it cannot be solved.
 
         Parameters
         ----------
@@ -216,8 +299,8 @@ class Study:
             Such as `fit.parameters`. A DataFrame is matched by name.
         """
         subjects, names = self._subjects, list(self._parameters.names)
-        if not isinstance(subjects, DcmSubjects):
-            raise InputError("Only a DCM study predicts time series.")
+        if not hasattr(subjects, "predicted_tables"):
+            raise InputError("Only a DCM study or an ODE study predicts time series.")
         if isinstance(parameters, pd.DataFrame):
             parameters = parameters.reindex(index=self.subjects, columns=names)
         theta = real_array("parameters", parameters)
@@ -227,15 +310,7 @@ class Study:
                 f"{listing(names, 40)}; got shape {theta.shape} with "
                 f"{np.sum(~np.isfinite(theta))} missing."
             )
-        series = zip(subjects.names, subjects.predict(theta), subjects.recordings, strict=True)
-        return {
-            name: pd.DataFrame(
-                bold[: len(each.bold)],
-                pd.RangeIndex(1, len(each.bold) + 1, name="scan"),
-                list(subjects.network.regions),
-            )
-            for name, bold, each in series
-        }
+        return dict(zip(subjects.names, subjects.predicted_tables(theta), strict=True))
 
     def __len__(self) -> int:
         return len(self._subjects.names)
@@ -252,50 +327,3 @@ class Study:
 
     def _repr_html_(self) -> str:
         return f"<p>{self!r}</p>{self.priors.to_html()}"
-
-
-def _depth(value: Any) -> int:
-    """The number of axes, also for lists of tables of unequal length."""
-    if isinstance(value, list | tuple):
-        return 1 + max(map(_depth, value), default=0)
-    return np.ndim(value)
-
-
-def _for_each(name: str, value: Any, depth: int, count: int) -> list[Any]:
-    """One value for each subject, where a single value has at most `depth` axes."""
-    # A list of series, one for each subject, is not a table with a row for each.
-    listed = depth == 2 and isinstance(value, list | tuple) and len(value) == count
-    if _depth(value) <= depth and not listed:
-        return [value] * count
-    if len(value) != count:
-        raise InputError(
-            f"{name}: give one for all, or one for each of {count} subjects; got {len(value)}."
-        )
-    return list(value)
-
-
-def _column_names(
-    what: str,
-    given: Sequence[str] | None,
-    tables: list[Any],
-    subjects: Sequence[str],
-    count: int | None,
-    stem: str,
-) -> tuple[str, ...]:
-    """The names given, or those of DataFrames, which must agree: columns are taken by position."""
-    framed = [
-        (name, list(t.columns))
-        for name, t in zip(subjects, tables, strict=True)
-        if isinstance(t, pd.DataFrame)
-    ]
-    for subject, columns in framed:
-        reordered = given is not None and set(given) == set(columns) and list(given) != columns
-        expected = list(given or []) if reordered else framed[0][1]
-        if columns != expected:
-            raise InputError(
-                f"{subject}: the {what} are {listing(columns)}, but should be {listing(expected)}. "
-                f"Give every subject the same {what} in the same order."
-            )
-    if count is None:
-        count = np.shape(tables[0])[1] if _depth(tables[0]) == 2 else 1
-    return unique_names(what, framed[0][1] if given is None and framed else given, count, stem)

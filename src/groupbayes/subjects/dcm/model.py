@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from groupbayes.errors import listing
@@ -59,6 +60,13 @@ class DcmSubjects:
     def predict(self, theta: np.ndarray) -> np.ndarray:
         """BOLD as (subject, scan, region); NaN for a subject that leaves the physical range."""
         return predict_bold(theta, self.plan)
+
+    def predicted_tables(self, theta: np.ndarray) -> list[pd.DataFrame]:
+        lengths, regions = [len(each.bold) for each in self.recordings], list(self.network.regions)
+        return [
+            pd.DataFrame(bold[:scans], pd.RangeIndex(1, scans + 1, name="scan"), regions)
+            for bold, scans in zip(self.predict(theta), lengths, strict=True)
+        ]
 
     def _adjusted(self, series: np.ndarray) -> np.ndarray:
         return series - self._confounds @ (self._confounds.mT @ series)

@@ -1,11 +1,12 @@
 """Which connections a DCM has, what its parameters are called, and the conventions."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from groupbayes.errors import InputError, real_array, unique_names
+from groupbayes.errors import InputError, listing, real_array, unique_names
 from groupbayes.subjects.dcm import equations as eq
 from groupbayes.subjects.protocol import Parameters
 
@@ -25,6 +26,7 @@ CONVENTIONS = {
     "raman": Convention("raman", False, 0.0, (), 0.0025),
     "huge": Convention("huge", False, -0.5, (eq.EPSILON,), float(np.exp(-6))),
 }
+_MOST_PLACES = 64
 _HEMODYNAMICS = {eq.DECAY: "decay", eq.TRANSIT: "transit", eq.EPSILON: "epsilon"}
 
 
@@ -74,6 +76,31 @@ class Network:
             for gate, source, target in np.argwhere(mask.T)
         )
         return cls(regions, inputs, connections)
+
+    @classmethod
+    def from_names(
+        cls, regions: tuple[str, ...], inputs: tuple[str, ...], names: Iterable[str]
+    ) -> "Network":
+        """The network that has the named connections."""
+        r, m = len(regions), len(inputs)
+        if max(r, m) > _MOST_PLACES:
+            raise InputError(f"the limit is {_MOST_PLACES} regions and inputs; got {r} and {m}.")
+        shapes = {eq.A: (r, r, 1), eq.B: (r, r, m), eq.C: (r, m, 1), eq.D: (r, r, r)}
+        masks, every = {kind: np.zeros(shapes[kind]) for kind in shapes}, cls(regions, inputs, ())
+        places = {
+            every.name(kind, gate, target, source): (kind, (target, source, gate))
+            for kind, shape in shapes.items()
+            for target, source, gate in np.ndindex(shape)
+        }
+        for name in sorted(names):
+            if name not in places:
+                raise InputError(
+                    f"{name!r} is no connection among {listing(regions + inputs)}. Write it as "
+                    "A:from->to, B:input:from->to, C:input->region or D:region:from->to."
+                )
+            kind, place = places[name]
+            masks[kind][place] = 1
+        return cls.from_masks(masks[eq.A], masks[eq.B], masks[eq.C], masks[eq.D], regions, inputs)
 
     def terms(self, convention: Convention) -> np.ndarray:
         """One row a parameter: the connections, then the hemodynamics."""

@@ -1,0 +1,98 @@
+"""The posterior and the prior in a DCM that SPM has estimated, of whatever kind."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from groupbayes.errors import InputError, real_array, unique_names
+from groupbayes.io.mat import dense, field, texts
+from groupbayes.subjects.laplace import Laplace
+
+
+def _leaves(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """The numeric arrays, flattened, in the order in which SPM strings parameters together."""
+    if isinstance(value, dict):
+        for key, each in value.items():
+            yield from _leaves(f"{name}.{key}" if name else key, each)
+    elif isinstance(value, list):
+        if value and all(isinstance(row, list) and len(row) == len(value[0]) for row in value):
+            value = [each for column in zip(*value, strict=True) for each in column]
+        for number, each in enumerate(value, 1):
+            yield from _leaves(f"{name}:{number}", each)
+    elif value is not None and not isinstance(value, str):
+        yield name or "p", real_array(name, dense(value)).ravel(order="F")
+
+
+def _vector(value: Any) -> np.ndarray:
+    return np.concatenate([[], *(values for _, values in _leaves("", value))])
+
+
+def _labels(name: str, size: int, regions: tuple[str, ...], inputs: tuple[str, ...]) -> list[str]:
+    links = [f"{source}->{target}" for source in regions for target in regions]
+    known = {
+        "A": links,
+        "B": links if ":" in name else [f"{gate}:{link}" for gate in inputs for link in links],
+        "C": [f"{source}->{target}" for source in inputs for target in regions],
+        "D": [f"{gate}:{link}" for gate in regions for link in links],
+        "transit": list(regions),
+    }.get(name.split(":")[0], [])
+    if len(known) == size:
+        return [f"{name}:{each}" for each in known]
+    return [name] if size == 1 else [f"{name}:{number + 1}" for number in range(size)]
+
+
+def _places(dcm: dict[str, Any]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The names of the regions and the inputs, or numbers where the file has none."""
+    regions = next(
+        (found for key in ("Sname", "Y.name", "xY.name") if (found := texts(field(dcm, key)))), []
+    )
+    a, c = (field(dcm, f"Ep.{name}") for name in "AC")
+    count = len(regions) or (len(a) if isinstance(a, np.ndarray) else 1)
+    inputs, driven = texts(field(dcm, "U.name")), _vector(c).size // count
+    return (
+        unique_names("regions", regions or None, count, "R"),
+        unique_names("inputs", inputs if len(inputs) == driven else None, driven, "U"),
+    )
+
+
+def _covariance(name: str, value: Any, size: int) -> np.ndarray:
+    """SPM also keeps variances in a vector, or in a struct shaped like the parameters."""
+    values = _vector(value) if isinstance(value, dict | list) else real_array(name, value)
+    if values.size == size:
+        return np.diag(values.ravel())
+    if values.shape != (size, size):
+        raise InputError(
+            f"{name} has shape {values.shape}, but Ep has {size} values. Estimate the DCM again."
+        )
+    return values
+
+
+def read_estimate(dcm: dict[str, Any]) -> Laplace:
+    parts = {name: field(dcm, name) for name in ("Ep", "Cp", "M.pE", "M.pC", "F")}
+    if absent := [name for name, value in parts.items() if value is None]:
+        raise InputError(
+            f"the DCM has no {', '.join(absent)}, so it is not estimated. Estimate it in SPM."
+        )
+    regions, inputs = _places(dcm)
+    names = [
+        label
+        for name, values in _leaves("", parts["Ep"])
+        for label in _labels(name, values.size, regions, inputs)
+    ]
+    prior_mean = parts["M.pE"]
+    if isinstance(prior_mean, dict) and isinstance(parts["Ep"], dict):
+        prior_mean = {key: prior_mean.get(key) for key in parts["Ep"]}
+    mean, prior_mean = _vector(parts["Ep"]), _vector(prior_mean)
+    if prior_mean.size != mean.size or (evidence := _vector(parts["F"])).size != 1:
+        raise InputError("Ep, M.pE and F do not fit each other. Estimate the DCM again.")
+    covariance, prior = (_covariance(key, parts[key], mean.size) for key in ("Cp", "M.pC"))
+    free = np.diag(prior) != 0
+    return Laplace(
+        tuple(np.array(names)[free].tolist()),
+        mean[free],
+        covariance[np.ix_(free, free)],
+        prior_mean[free],
+        prior[np.ix_(free, free)],
+        float(evidence[0]),
+    )

@@ -1,0 +1,1 @@
+"""Subjects whose ODE or likelihood the user writes in Python."""

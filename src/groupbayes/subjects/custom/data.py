@@ -1,0 +1,88 @@
+"""A long table of all subjects' rows, and the priors of a user's model."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from groupbayes.errors import InputError, listing, naming, positive_number, real_array, unique_names
+from groupbayes.io.tables import read_table
+from groupbayes.subjects.protocol import Parameters
+from groupbayes.words import bare, is_subject_word, level_name
+
+
+def make_parameters(priors: Any) -> Parameters:
+    if not isinstance(priors, Mapping) or not priors:
+        raise InputError('priors must map names to (mean, sd), as in {"log_rate": (0, 1)}.')
+    pairs = []
+    for name, prior in priors.items():
+        pair = real_array(f"The prior of {name}", prior)
+        if pair.shape != (2,) or not np.isfinite(pair[0]) or not str(name):
+            raise InputError(f"The prior of {name} must be a finite (mean, sd); got {prior!r}.")
+        pairs.append((pair[0], positive_number(f"The prior SD of {name}", float(pair[1])) ** 2))
+    mean, variance = np.array(pairs).T.copy()
+    names = unique_names("priors", priors, len(priors), "")
+    return Parameters(names, mean, variance, np.ones(len(names), bool))
+
+
+def record_type(names: Sequence[str]) -> np.dtype:
+    return np.dtype([(name, float) for name in names])
+
+
+def difference_scales(parameters: Parameters) -> np.ndarray:
+    """Each parameter's size, for finite differences. A vague prior says nothing about it."""
+    return np.minimum(np.sqrt(parameters.variance), np.maximum(np.abs(parameters.mean), 1))
+
+
+class LongTable:
+    """Subjects come in the order of their first rows."""
+
+    def __init__(self, data: Any, subject: str | None) -> None:
+        self._place = str(data) if isinstance(data, str | os.PathLike) else "data"
+        if isinstance(data, str | os.PathLike):
+            data = read_table(data, text=[] if subject is None else [bare(subject)])
+        if not isinstance(data, pd.DataFrame | dict):
+            raise InputError("data must be a DataFrame, or the path of a table.")
+        self.frame = pd.DataFrame(data).rename(columns=str).reset_index(drop=True)
+        naming(self._place, unique_names, "the columns", self.frame, self.frame.shape[1], "")
+        guess = next(filter(is_subject_word, self.frame.columns), "subject")
+        self.subject = self.find(guess if subject is None else subject)
+        labels = self.frame[self.subject].map(level_name)
+        if (absent := self.frame[self.subject].isna() | labels.eq("")).any() or labels.empty:
+            where = f"row {absent.argmax() + 1} names no subject" if len(labels) else "it is empty"
+            raise InputError(f"{self._place}: {where}. Give every row its subject.")
+        self._codes, names = pd.factorize(labels)
+        self.names = tuple(names)
+
+    def find(self, name: str) -> str:
+        found = [each for each in self.frame.columns if each == name] or [
+            each for each in self.frame.columns if bare(each) == bare(name)
+        ]
+        if len(found) != 1:
+            raise InputError(
+                f"{self._place} has {len(found) or 'no'} columns named {name}. Choose among "
+                f"{listing(self.frame, 20)}."
+            )
+        return found[0]
+
+    def complain(self, row: int, text: str) -> InputError:
+        return InputError(f"{self._place}: subject {self.names[self._codes[row]]} {text}")
+
+    def numbers(self, name: str, may_be_missing: bool = False) -> np.ndarray:
+        column = self.frame[self.find(name)]
+        if column.dtype.kind in "Mmc":
+            raise InputError(f"{self._place}: {name} holds {column.dtype}. Give real numbers.")
+        values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+        bad = ~np.isfinite(values) & ~(may_be_missing & column.isna().to_numpy())
+        for row in np.flatnonzero(bad)[:1]:
+            raise self.complain(
+                row, f"has {name} = {column[row]} in row {row + 1}. Give a number, or drop the row."
+            )
+        return values
+
+    def split(self, order: np.ndarray | None = None) -> list[np.ndarray]:
+        """Each subject's row numbers, as they come or sorted by `order`."""
+        rows = np.lexsort([self._codes] if order is None else [order, self._codes])
+        return np.split(rows, np.cumsum(np.bincount(self._codes))[:-1])
