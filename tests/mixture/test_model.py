@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import groupbayes as gb
-from groupbayes.mixture.model import model_point, pymc_model
+from groupbayes.mixture.model import model_point, pymc_model, traced_values
 from groupbayes.mixture.sweep import scattered_population
 
 
@@ -71,6 +71,12 @@ def test_the_pymc_model_is_the_papers(clusters, prior, clustered):
         )
         expected = textbook_log_density(hierarchy, population, theta)
         assert logp(model_point(hierarchy, population, theta)) == pytest.approx(expected, abs=1e-6)
+    point, model = model_point(hierarchy, population, theta), pymc_model(hierarchy)
+    traced = traced_values(hierarchy, point)
+    outputs = model.replace_rvs_by_values([model[name] for name in traced])
+    found = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE")(point)
+    for own, pymcs in zip(traced.values(), found, strict=True):
+        np.testing.assert_allclose(own, pymcs, rtol=1e-9)
     theta[0, 0] = 5.0
     assert (
         logp(

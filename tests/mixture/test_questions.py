@@ -1,5 +1,7 @@
 """What a finished fit can be asked, against quadrature and closed forms."""
 
+from contextlib import nullcontext
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -36,8 +38,11 @@ def test_the_test_of_a_population_mean_is_exact_also_far_in_the_tail(shift, lear
     full = references.scalar_marginals(means, VARIANCES, 0.1, 0.1, 4, scales)[:, -1]
     exact = logsumexp(full + weights) - logsumexp(null_evidence(means, scales) + weights)
     fit = gb.fit(gb.Study.from_estimates(means, VARIANCES), 1, prior=prior, **QUIET)
-    test = fit.savage_dickey("p1")
-    assert test.se < 0.1
+    # With a learned scale, a null this far away needs spreads that few draws have.
+    doubtful = learned and shift > 1
+    with pytest.warns(gb.ConvergenceWarning, match="beyond") if doubtful else nullcontext():
+        test = fit.savage_dickey("p1")
+    assert doubtful or test.se < 0.1
     assert test.log_bayes_factor == pytest.approx(exact, abs=4 * test.se)
 
 

@@ -29,9 +29,9 @@ def on_one_core():
 
 
 def assert_same(found, expected):
-    assert found.table.equals(expected.table)
     for clusters, fit in expected.fits.items():
         xr.testing.assert_equal(found.fits[clusters].idata["posterior"], fit.idata["posterior"])
+    assert found.table.to_dict() == expected.table.to_dict()
 
 
 def wait_for_a_piece(folder, alive=lambda: True):

@@ -10,6 +10,8 @@ from groupbayes.lanes import WIDTH
 from groupbayes.mixture.blend import TRUE_LIKELIHOOD
 from groupbayes.mixture.modes import find_modes, solvable_start
 from groupbayes.mixture.prior import Hierarchy
+from groupbayes.mixture.restart import better_partition
+from groupbayes.mixture.state import Population
 from groupbayes.mixture.steps import Steps
 from groupbayes.mixture.surrogate import average_expansion, make_surrogate
 from groupbayes.mixture.sweep import Sweeper, scattered_population
@@ -50,7 +52,7 @@ def fit_sweeper(hierarchy: Hierarchy, thetas: np.ndarray, draws: int) -> Sweeper
     return Sweeper(hierarchy, surrogate, np.sort(slowest))
 
 
-def warm_up(hierarchy: Hierarchy) -> None:
+def warm_up(hierarchy: Hierarchy) -> tuple[Population, np.ndarray]:
     """Compile the kernels, and meet any unsolvable subject, before the chains' processes start."""
     rng = np.random.default_rng(0)
     theta = solvable_start(hierarchy, 0.25, rng)
@@ -60,6 +62,7 @@ def warm_up(hierarchy: Hierarchy) -> None:
         sweeper.state_at(population, theta), Steps.initial(len(theta)), TRUE_LIKELIHOOD, rng
     )
     hierarchy.subjects.rough_gradient(theta)
+    return population, theta
 
 
 class Chain:
@@ -117,6 +120,7 @@ class Chain:
         if self._drawn in self._refits:
             thetas = np.array(self._thetas[len(self._thetas) // 5 :])
             self.sweeper = fit_sweeper(self._hierarchy, thetas, self._refits[self._drawn])
+            population = better_partition(self._hierarchy.prior, population, self._rng)
             self.state = self.sweeper.state_at(population, thetas[-1])
             self.steps.forget_mismatch()
             self._thetas, self._populations = [], []

@@ -1,6 +1,7 @@
 """The mixture as a PyMC model. It is the definition that every sampler here targets."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from groupbayes.mixture.prior import ClusterPrior, Clusters, Hierarchy, make_hie
 from groupbayes.mixture.state import Population
 from groupbayes.subjects.protocol import Parameters
 from groupbayes.subjects.study import Study
+
+_triangle = cache(np.tril_indices)
 
 
 def build_model(
@@ -128,7 +131,7 @@ def model_point(
         return point
     scale_root = np.linalg.cholesky(population.scale)
     roots = np.linalg.cholesky(scale_root.T @ population.precisions @ scale_root)
-    rows, columns = np.tril_indices(len(scale_root))
+    rows, columns = _triangle(len(scale_root))
     packed = np.ascontiguousarray(roots[:, rows, columns])
     packed[:, rows == columns] = np.log(packed[:, rows == columns])
     point["unit_precision_cholesky-cov__"] = packed
@@ -142,3 +145,30 @@ def model_point(
         log_weights = np.log(population.weights)
         point["weights_simplex__"] = (log_weights - log_weights.mean())[:-1]
     return point
+
+
+def traced_values(hierarchy: Hierarchy, point: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The variables that a fit keeps, from the value variables. Compiling this takes seconds."""
+    clustered, prior = hierarchy.parameters.clustered, hierarchy.prior
+    scaled = np.empty((len(hierarchy.subjects.names), len(clustered)))
+    scaled[:, clustered] = point.get("clustered_theta_scaled__", 0.0)
+    scaled[:, ~clustered] = point.get("unclustered_theta_scaled__", 0.0)
+    values = {"theta": _Scaled(hierarchy.parameters).backward(scaled)}
+    if hierarchy.is_independent:
+        return values
+    values |= {name: point[name] for name in ("cluster_mean", "effects") if name in point}
+    rows, columns = _triangle(len(prior.mean))
+    packed = point["unit_precision_cholesky-cov__"].copy()
+    packed[:, rows == columns] = np.exp(packed[:, rows == columns])
+    roots = np.zeros((hierarchy.clusters, *prior.scale.shape))
+    roots[:, rows, columns] = packed
+    if prior.learn_scale:
+        values["scale"] = np.exp(point["scale_log__"])
+        roots /= np.sqrt(values["scale"])[:, None]
+    else:
+        roots = np.linalg.solve(np.linalg.cholesky(prior.scale).T, roots)
+    values["cluster_precision"] = roots @ roots.mT
+    if hierarchy.clusters > 1:
+        logs = np.append(point["weights_simplex__"], -point["weights_simplex__"].sum())
+        values["weights"] = np.exp(logs - np.logaddexp.reduce(logs))
+    return values

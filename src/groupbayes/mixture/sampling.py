@@ -6,13 +6,14 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.backends.ndarray import NDArray
 from pymc.step_methods.compound import BlockedStep
 from rich.progress import TextColumn
 from rich.table import Column
 from threadpoolctl import threadpool_limits
 
 from groupbayes.mixture.chain import Chain, warm_up
-from groupbayes.mixture.model import model_point, pymc_model
+from groupbayes.mixture.model import model_point, pymc_model, traced_values
 from groupbayes.mixture.options import Options
 from groupbayes.mixture.prior import Hierarchy
 from groupbayes.pymc_runs import sample_or_stop
@@ -69,6 +70,27 @@ class MixtureStep(BlockedStep):
         return (lambda stats: {"sweeps": stats["sweeps"]},)
 
 
+class _Trace(NDArray):
+    def setup(self, *args: Any, **kwargs: Any) -> None:
+        self.samples: dict[str, np.ndarray] = {}  # PyMC's copies for the chains are shallow
+        super().setup(*args, **kwargs)
+
+
+def _trace(hierarchy: Hierarchy, model: pm.Model, start: dict[str, np.ndarray]) -> _Trace:
+    order, example = [each.name for each in model.value_vars], traced_values(hierarchy, start)
+
+    def record(*values: np.ndarray) -> Any:
+        return traced_values(hierarchy, dict(zip(order, values, strict=True))).values()
+
+    return _Trace(
+        model=model,
+        vars=[model[name] for name in example],
+        fn=record,
+        var_shapes={name: value.shape for name, value in example.items()},
+        var_dtypes=dict.fromkeys(example, float),
+    )
+
+
 def _point(hierarchy: Hierarchy, chain: Chain) -> dict[str, np.ndarray]:
     return model_point(hierarchy, chain.state.population, chain.sweeper.theta(chain.state))
 
@@ -90,7 +112,7 @@ def sample(hierarchy: Hierarchy, options: Options, chain: int | None = None) -> 
     options = options if chain is None else replace(options, chains=1, cores=1)
     model = pymc_model(hierarchy)
     with threadpool_limits(1):
-        warm_up(hierarchy)
+        example = model_point(hierarchy, *warm_up(hierarchy))
         if options.sampler == "nuts":
             start = _nuts_start(hierarchy, stream(options.seed, hierarchy.key, 1))
             method = {"nuts_sampler": "nutpie", "initvals": start, "target_accept": 0.9}
@@ -98,7 +120,8 @@ def sample(hierarchy: Hierarchy, options: Options, chain: int | None = None) -> 
             method = {
                 "step": MixtureStep(
                     model.value_vars, hierarchy=hierarchy, effort=options.effort, model=model
-                )
+                ),
+                "trace": _trace(hierarchy, model, example),
             }
         return sample_or_stop(
             options.draws,
