@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from groupbayes.mixture.new_subjects import NewSubjects
     from groupbayes.mixture.prior import ClusterPrior
     from groupbayes.mixture.subject_evidence import subject_evidence
+    from groupbayes.report.page import write_report
     from groupbayes.selection.conditions import ConditionComparison, compare_conditions
     from groupbayes.selection.exceedance import exceedance
     from groupbayes.selection.groups import GroupComparison, compare_groups
@@ -69,6 +70,7 @@ __all__ = [
     "savage_dickey",
     "simulate",
     "subject_evidence",
+    "write_report",
 ]
 
 _HOMES = {
@@ -89,6 +91,7 @@ _HOMES = {
     "mixture.new_subjects": ("NewSubjects",),
     "mixture.prior": ("ClusterPrior",),
     "mixture.subject_evidence": ("subject_evidence",),
+    "report.page": ("write_report",),
     "selection.conditions": ("ConditionComparison", "compare_conditions"),
     "selection.exceedance": ("exceedance",),
     "selection.groups": ("GroupComparison", "compare_groups"),

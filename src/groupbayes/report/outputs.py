@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from groupbayes.errors import InputError
 
@@ -20,3 +21,31 @@ def prepare(folder: Path, names: Iterable[str], overwrite: bool) -> None:
         raise InputError(
             f"{folder} cannot be written ({error.strerror}). Choose another --output."
         ) from error
+
+
+def result_files(stem: str, tables: Iterable[str]) -> list[str]:
+    """The result, its figure, and every table that a result of its kind may have."""
+    return [f"{stem}.nc", f"{stem}.png", *(f"{name}.csv" for name in tables)]
+
+
+def write_result(
+    result: Any, folder: Path, files: list[str], images: dict[str, Any] | None = None, *plot: Any
+) -> None:
+    """For a command, which has called `prepare`. `plot` are the arguments of the figure."""
+    import matplotlib
+
+    from groupbayes.io.csv import write_csv
+    from groupbayes.report.tables import tables_of
+
+    matplotlib.use("agg")
+    print(f"\n{result}\n")
+    result.save(folder / files[0], overwrite=True)
+    for name in files[2:]:  # an earlier run's table must not pass for this one's
+        (folder / name).unlink(missing_ok=True)
+    tables = {f"{name}.csv": each.frame for name, each in tables_of(result).items()}
+    for name, table in tables.items():
+        write_csv(table, folder / name)
+    for name, image in (images or {}).items():
+        image.to_filename(folder / name)
+    result.plot(*plot).savefig(folder / files[1], dpi=130)
+    print(f"Wrote {', '.join([*files[:2], *tables, *(images or {})])} to {folder}.")

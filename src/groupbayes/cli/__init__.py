@@ -1,0 +1,56 @@
+"""The `groupbayes` command. It imports the numerical code only once a command runs."""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument
+
+import groupbayes as gb
+from groupbayes.cli import clusters, maps, selection
+from groupbayes.cli.options import Output, Overwrite
+
+app = typer.Typer(
+    help="Bayesian inference about groups of subjects.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def report(
+    result: Annotated[Path, Argument(help="A saved result, such as comparison.nc.")],
+    output: Output = Path("groupbayes-report"),
+    overwrite: Overwrite = False,
+) -> None:
+    """Write one HTML page with a result's tables, plots, warnings and methods."""
+    import matplotlib
+
+    matplotlib.use("agg")
+    print(f"Wrote {gb.write_report(gb.load(result), output, overwrite=overwrite)}.")
+
+
+for command in (
+    clusters.demo,
+    clusters.simulate,
+    clusters.cluster,
+    selection.bms,
+    maps.maps,
+    report,
+):
+    app.command()(command)
+
+
+def main() -> None:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", gb.ConvergenceWarning)  # summaries list every problem
+            warnings.showwarning = lambda text, *_: print(f"Warning: {text}", file=sys.stderr)
+            app()
+    except gb.InputError as error:
+        sys.exit(f"groupbayes: {error}")
+    except OSError as error:
+        sys.exit(f"groupbayes: {error}. Check the path, its permissions and the free space.")

@@ -1,0 +1,136 @@
+"""The commands about subgroups."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import groupbayes as gb
+from groupbayes.cli import options as shared
+
+_TABLES = ("evidence", "sensitivity", "assignments", "parameters", "population", "effects")
+
+
+def _compare(
+    study: "gb.Study", output: Path, overwrite: bool, scheduler: str | None = None, **options: Any
+) -> "gb.ClusterComparison":
+    from groupbayes.report.outputs import prepare, result_files, write_result
+
+    prepare(output, files := result_files("comparison", _TABLES), overwrite)
+    print(study, flush=True)
+    with shared.dask_executor(scheduler) as executor:
+        result = gb.compare_clusters(study, executor=executor, **options)
+    write_result(result, output, files)
+    return result
+
+
+def demo(
+    output: shared.Output = Path("groupbayes-demo"),
+    draws: shared.Draws = 1000,
+    tune: shared.Tune = 500,
+    chains: shared.Chains = 4,
+    cores: shared.Cores = None,
+    random_seed: shared.Seed = 1,
+    progressbar: shared.Progressbar = True,
+    overwrite: shared.Overwrite = False,
+) -> None:
+    """Simulate two subgroups, and compare independent subjects with K = 1 to 3."""
+    study, truth = gb.simulate("linear", random_seed=random_seed)
+    result = _compare(
+        study,
+        output,
+        overwrite,
+        draws=draws,
+        tune=tune,
+        chains=chains,
+        cores=cores,
+        random_seed=random_seed,
+        progressbar=progressbar,
+    )
+    purity = result.fits[2].purity(truth.labels)
+    print(f"The truth is K = 2. That fit against the true labels: {purity}.")
+
+
+def simulate(
+    model: Annotated[
+        str, Argument(help="linear, linear-wide, bilinear, nonlinear, one-cluster, or a TOML file.")
+    ],
+    output: shared.Output = Path("groupbayes-study"),
+    random_seed: shared.Seed = None,
+    overwrite: shared.Overwrite = False,
+) -> None:
+    """Write a simulated study as tables and a study TOML, with the truth beside it."""
+    from groupbayes.io.csv import write_csv
+    from groupbayes.io.study_export import simulated_files, write_simulated
+    from groupbayes.report.outputs import prepare
+
+    study, truth = gb.simulate(model, random_seed=random_seed)
+    subjects: Any = study._subjects
+    prepare(output, ["truth.csv", *simulated_files(subjects)], overwrite)
+    write_simulated(subjects, output)
+    write_csv(truth.labels.to_frame().join(truth.parameters), output / "truth.csv")
+    print(f"{study}\nWrote it to {output}. Next: groupbayes cluster {output / 'study.toml'}")
+
+
+def cluster(
+    files: Annotated[
+        list[str], Argument(help="SPM DCM files, a quoted pattern, a GCM file or a study TOML.")
+    ],
+    clusters: Annotated[
+        str, Option(help="The candidates, separated by commas.")
+    ] = "independent,1,2,3",
+    clustered: Annotated[
+        list[str] | None,
+        Option(
+            help="What to cluster: a name, a group such as B, or a wildcard. Repeat it for more. "
+            "The default is A, B, C and D."
+        ),
+    ] = None,
+    covariates: Annotated[Path | None, Option(help="A table with a row for each subject.")] = None,
+    estimates: Annotated[
+        bool, Option("--estimates", help="Use SPM's estimates instead of the series.")
+    ] = False,
+    sensitivity: Annotated[
+        bool, Option("--sensitivity", help="Repeat with narrower and wider cluster priors.")
+    ] = False,
+    convention: Annotated[str | None, Option(help="spm (the default), raman or huge.")] = None,
+    model: Annotated[
+        int | None, Option(help="The column, from 1, of a GCM with several models.")
+    ] = None,
+    output: shared.Output = Path("groupbayes-results"),
+    draws: shared.Draws = 1000,
+    tune: shared.Tune = 500,
+    chains: shared.Chains = 4,
+    cores: shared.Cores = None,
+    effort: Annotated[float, Option(help="Multiplies the work that goes into each draw.")] = 1.0,
+    target_se: Annotated[
+        float, Option(help="The wanted standard error of each log evidence.")
+    ] = 0.4,
+    checkpoint: shared.Checkpoint = None,
+    scheduler: shared.Scheduler = None,
+    random_seed: shared.Seed = None,
+    progressbar: shared.Progressbar = True,
+    overwrite: shared.Overwrite = False,
+) -> None:
+    """Find out how many subgroups a DCM study has, and who belongs where."""
+    _compare(
+        gb.read_study(files, convention=convention, model=model, estimates=estimates),
+        output,
+        overwrite,
+        scheduler,
+        clusters=[
+            int(word) if word.isdecimal() else word for word in clusters.replace(",", " ").split()
+        ],
+        clustered=clustered or None,
+        covariates=covariates,
+        sensitivity=sensitivity,
+        draws=draws,
+        tune=tune,
+        chains=chains,
+        cores=cores,
+        effort=effort,
+        target_se=target_se,
+        checkpoint=checkpoint,
+        random_seed=random_seed,
+        progressbar=progressbar,
+    )

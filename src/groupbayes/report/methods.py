@@ -1,0 +1,154 @@
+"""A paragraph that says how a result was made, for a paper's methods section."""
+
+import json
+from typing import Any
+
+_REFERENCES = {
+    "Abril-Pla et al. 2023": (
+        "PyMC: a modern, and comprehensive probabilistic programming framework in Python. PeerJ "
+        "Computer Science 9, e1516."
+    ),
+    "Friston et al. 2003": "Dynamic causal modelling. NeuroImage 19, 1273-1302.",
+    "Gelman and Meng 1998": "Simulating normalizing constants. Statistical Science 13, 163-185.",
+    "Penny and Ridgway 2013": (
+        "Efficient posterior probability mapping using Savage-Dickey ratios. PLoS ONE 8, e59655."
+    ),
+    "Raman et al. 2016": (
+        "A hierarchical model for integrating unsupervised generative embedding and empirical "
+        "Bayes. Journal of Neuroscience Methods 269, 6-20."
+    ),
+    "Rigoux et al. 2014": (
+        "Bayesian model selection for group studies - revisited. NeuroImage 84, 971-985."
+    ),
+    "Soch and Allefeld 2016": (
+        "Exceedance probabilities for the Dirichlet distribution. arXiv:1611.01439."
+    ),
+    "Vehtari et al. 2021": (
+        "Rank-normalization, folding, and localization. Bayesian Analysis 16, 667-718."
+    ),
+}
+
+
+def _sampling(result: Any) -> str:
+    settings, checks = result.settings, result.diagnostics
+    return (
+        f"We drew {settings['chains']} chains of {settings['draws']} draws after "
+        f"{settings['tune']} "
+        f"tuning draws. The largest R-hat was {checks.max_rhat:.3f} and the smallest effective "
+        f"sample size {checks.min_ess:.0f} (Vehtari et al. 2021)."
+    )
+
+
+def _population(settings: dict[str, Any], clusters: str) -> str:
+    if (prior := settings["cluster_prior"]) is None:
+        return "Subjects were independent, with fixed priors."
+    scale = "fixed scale" if "scale" in prior else "learned scale shared by the clusters"
+    text = (
+        f"{len(settings['clustered'])} of each subject's {len(settings['priors'])} parameters "
+        f"followed a Dirichlet mixture of {clusters} Gaussian clusters (Raman et al. 2016) with "
+        f"concentration {prior['concentration']:g} and Normal-inverse-Wishart priors (kappa = "
+        f"{prior['kappa']:g}, nu = {prior['nu']}, {scale})."
+    )
+    if coding := settings.get("covariates"):
+        text += f" The clusters shared linear effects of {', '.join(coding['names'])}, centred."
+    return text
+
+
+def _subjects(fit: Any) -> str:
+    about = fit.settings["subject_model"]
+    kind = about["kind"]
+    if "convention" in about:
+        kind += f" (Friston et al. 2003) in the {about['convention']} convention"
+    return (
+        f"We modelled {len(fit.parameters)} subjects by {kind.replace("the user's", 'a custom')}."
+    )
+
+
+def _comparison(result: Any) -> list[str]:
+    counts = [each for each in result.fits if each != "independent"]
+    mixture = result.fits[counts[0]] if counts else result.best
+    also = ", beside that of independent subjects," * (0 < len(counts) < len(result.fits))
+    return [
+        _subjects(mixture),
+        _population(mixture.settings, f"K = {', '.join(map(str, counts))}"),
+        f"We drew {mixture.settings['chains']} chains of {mixture.settings['draws']} draws for "
+        "each "
+        f"candidate with PyMC (Abril-Pla et al. 2023); the largest R-hat was "
+        f"{result.diagnostics.max_rhat:.3f} (Vehtari et al. 2021).",
+        f"Each log evidence{also} was found by thermodynamic integration (Gelman and Meng 1998), "
+        f"with standard errors of at most {result.table['se'].max():.2f}.",
+    ]
+
+
+def _selection(result: Any) -> list[str]:
+    settings = result.settings
+    what = "groups" if "groups" in settings else "conditions" if "conditions" in settings else ""
+    how = {
+        "sampled": "sampled with PyMC (Abril-Pla et al. 2023)",
+        "exact": "found by summing over all counts",
+        "variational": "approximated variationally",
+    }[settings["method"]]
+    first = next(iter(result.groups.values())) if what == "groups" else result
+    counts = sorted({f"{each:g}" for each in first._space.totals(first._space.prior)})
+    return [
+        f"We compared {what or first._headline()} by random-effects Bayesian model selection "
+        f"(Rigoux et al. 2014), with Dirichlet prior counts of {', '.join(counts)}.",
+        f"The posterior was {how}, and exceedance probabilities came from quadrature (Soch and "
+        "Allefeld 2016).",
+        _sampling(result) if settings["method"] == "sampled" else "",
+    ]
+
+
+def _sentences(result: Any) -> list[str]:
+    settings = result.settings
+    match type(result).__name__:
+        case "ClusterComparison":
+            return _comparison(result)
+        case "Fit":
+            sampler = "NUTS" if settings["sampler"] == "nuts" else "Metropolis-within-Gibbs"
+            return [
+                _subjects(result),
+                _population(settings, f"K = {result.clusters}"),
+                f"The posterior was sampled by {sampler} in PyMC (Abril-Pla et al. 2023).",
+                _sampling(result),
+            ]
+        case "NewSubjects":
+            return [
+                _population(settings["fit"], f"K = {settings['fit']['clusters']}"),
+                "Each new subject was then sampled under that fit's predictive distribution.",
+                _sampling(result),
+            ]
+        case "SavageDickey":
+            return [f"The Bayes factor is a Savage-Dickey density ratio, {settings['method']}."]
+        case "LogEvidence":
+            return [
+                "The log evidence was found by thermodynamic integration (Gelman and Meng 1998) "
+                f"over {result.ladder.sizes['temperature']} powers of the likelihood, with "
+                f"{settings['chains']} independent ladders."
+            ]
+        case "Maps":
+            prior = "fixed" if settings["fixed_prior"] else "empirical-Bayes"
+            return [
+                f"We fitted a Bayesian {result._summary()[0]}",
+                f"The coefficients had {prior} shrinkage priors, and Bayes factors are "
+                "Savage-Dickey ratios (Penny and Ridgway 2013).",
+            ]
+        case "ModelMaps":
+            how = "summed exactly" if settings["method"] == "exact" else "sampled"
+            return [
+                f"We compared {len(result.models)} models for {settings['subjects']} subjects at "
+                "every voxel by random-effects Bayesian model selection (Rigoux et al. 2014). The "
+                f"posterior was {how}, and exceedance probabilities came from quadrature (Soch and "
+                "Allefeld 2016)."
+            ]
+    return _selection(result)
+
+
+def methods_of(result: Any) -> tuple[str, list[str]]:
+    """The paragraph, and the works that it cites."""
+    version = json.loads(result._tree.attrs["versions"])["groupbayes"]
+    sentences = [*_sentences(result), f"The analysis used groupbayes {version}."]
+    if not result.diagnostics.converged:
+        sentences.append("The convergence checks did not pass.")
+    text = " ".join(filter(None, sentences))
+    return text, [f"{key}. {rest}" for key, rest in _REFERENCES.items() if key in text]

@@ -1,0 +1,161 @@
+"""One self-contained HTML page for any result."""
+
+import base64
+import io
+import json
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+import groupbayes as gb
+from groupbayes.errors import InputError
+from groupbayes.io.csv import write_csv
+from groupbayes.mixture.prior import candidate_name
+from groupbayes.report.fit_plots import has_networks
+from groupbayes.report.methods import methods_of
+from groupbayes.report.outputs import prepare
+from groupbayes.report.tables import Captioned, tables_of
+from groupbayes.results import Result
+
+_MOST_ROWS, _MOST_COLUMNS = 500, 120
+_TITLES = {
+    "ClusterComparison": "How many subgroups?",
+    "Fit": "Subjects and their population",
+    "NewSubjects": "New subjects",
+    "ModelComparison": "Group model selection",
+    "GroupComparison": "Do the groups differ?",
+    "ConditionComparison": "Do the conditions differ?",
+    "SavageDickey": "Savage-Dickey test",
+    "LogEvidence": "Log evidence",
+    "Maps": "Bayes factor maps",
+    "ModelMaps": "Model selection maps",
+}
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: white;
+  max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
+h2 { margin-top: 2.2rem; border-bottom: 1px solid #d5dae1 }
+h3 { font-size: 1rem; margin-bottom: .3rem }
+.status { border-left: 5px solid #2b7a4b; background: #eef7f1; padding: .3rem 1rem }
+.doubt { border-color: #b07400; background: #fdf6e6 }
+.failed { border-color: #b22222; background: #fcefef }
+img { max-width: 100% }
+figure { margin: 1.5rem 0 }
+figcaption, small { color: #525c6b }
+.scroll { overflow: auto; max-height: 28rem }
+table { border-collapse: collapse; font-size: .85rem; font-variant-numeric: tabular-nums }
+th, td { padding: .2rem .7rem; text-align: right; white-space: nowrap;
+  border-bottom: 1px solid #e6e9ee }
+tbody th { text-align: left; vertical-align: top }
+thead { position: sticky; top: 0; background: #f3f5f8 }
+pre { white-space: pre-wrap; font-size: .8rem }
+@media print { .scroll { max-height: none } }
+"""
+
+
+def _figures(result: Any) -> list[tuple[str, Figure]]:
+    figures = [("Overview", result.plot())]
+    fit = result.best if isinstance(result, gb.ClusterComparison) else result
+    if isinstance(fit, gb.Fit):
+        kinds = {
+            "networks": ("The clusters' networks", has_networks(fit)),
+            "effects": ("Effects of the covariates", fit.settings.get("covariates")),
+            "series": ("Fitted and observed series", "fitted" in fit.idata.children),
+            "diagnostics": ("Diagnostics of the sampling", True),
+        }
+        figures += [(caption, fit.plot(kind)) for kind, (caption, has) in kinds.items() if has]
+    return figures
+
+
+def _figure(caption: str, figure: Figure) -> str:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=110)
+    pyplot.close(figure)
+    source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    return (
+        f'<figure><figcaption>{caption}</figcaption><img alt="{caption}" src="{source}"></figure>'
+    )
+
+
+def _number(value: float) -> str:
+    return f"{value:.1e}" if 0 < abs(value) < 5e-4 else f"{value:.3f}"
+
+
+def _table(name: str, table: Captioned) -> str:
+    shown = table.frame.iloc[:_MOST_ROWS, :_MOST_COLUMNS].rename_axis(columns=None)
+    with pd.option_context("display.max_colwidth", None):
+        html = shown.to_html(border=0, float_format=_number, na_rep="")
+    cut = "" if shown.shape == table.frame.shape else ", which has the whole table"
+    return (
+        f"<h3>{table.caption} <small>({name}.csv{cut})</small></h3>"
+        f'<div class="scroll" tabindex="0">{html}</div>'
+    )
+
+
+def _status(result: Result) -> str:
+    checks = result.diagnostics
+    style, verdict = "", "The checks passed."
+    if not checks.converged:
+        style, verdict = "failed", "NOT CONVERGED. Do not publish these numbers."
+    elif checks.problems:
+        style, verdict = "doubt", "The checks passed, with warnings."
+    problems = "".join(f"<li>{escape(each)}</li>" for each in checks.problems)
+    listed = f"<ul>{problems}</ul>" if problems else ""
+    return f'<div class="status {style}"><p><strong>{verdict}</strong></p>{listed}</div>'
+
+
+def _page(result: Any, tables: dict[str, Captioned]) -> str:
+    title, (methods, references) = _TITLES[type(result).__name__], methods_of(result)
+    checks = [str(result.diagnostics), *result.diagnostics.problems]
+    texts = [part for part in result._summary() if isinstance(part, str) and part not in checks]
+    if isinstance(result, gb.Fit):  # its other paragraphs introduce tables
+        texts = [texts[0].removesuffix(" Cluster means:")]
+    if isinstance(result, gb.ClusterComparison):
+        texts.append(f"Subjects and clusters are shown for {candidate_name(result.best.clusters)}.")
+    record = {"settings": result.settings, "versions": json.loads(result._tree.attrs["versions"])}
+    parts = [
+        '<!doctype html><html lang="en"><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        '<meta http-equiv="Content-Security-Policy" '
+        "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
+        f"<title>{title}</title><style>{_STYLE}</style><main><h1>{title}</h1>",
+        *(f"<p>{escape(text)}</p>" for text in texts),
+        _status(result),
+        "<h2>Figures</h2>",
+        *(_figure(*each) for each in _figures(result)),
+        "<h2>Tables</h2>",
+        *(_table(*each) for each in tables.items()),
+        f"<h2>Methods</h2><p>{escape(methods)}</p><ul>",
+        *(f"<li><small>{escape(each)}</small></li>" for each in references),
+        "</ul><details><summary>Settings and versions</summary>",
+        f"<pre>{escape(json.dumps(record, indent=1, ensure_ascii=False))}</pre></details>",
+        "</main></html>",
+    ]
+    return "\n".join(parts)
+
+
+def write_report(result: Any, folder: str | Path, *, overwrite: bool = False) -> Path:
+    """Write report.html, with the tables, plots, warnings and methods, and each table as CSV.
+
+    Parameters
+    ----------
+    result : any result
+    folder : path
+    overwrite : bool
+        Replace files that exist.
+
+    Returns
+    -------
+    Path
+        Of the page, which needs no other file and no network.
+    """
+    if not isinstance(result, Result):
+        raise InputError(f"Give a result, such as a Fit; got {type(result).__name__}.")
+    folder, tables = Path(folder).expanduser(), tables_of(result)
+    prepare(folder, ["report.html", *(f"{name}.csv" for name in tables)], overwrite)
+    (folder / "report.html").write_text(_page(result, tables), "utf-8")
+    for name, table in tables.items():
+        write_csv(table.frame, folder / f"{name}.csv")
+    return folder / "report.html"
