@@ -65,13 +65,11 @@ class LogEvidence(Result):
         ]
 
 
-def _possible_share(
-    density: Any, target_se: float, rng: np.random.Generator
-) -> tuple[Estimate, Any]:
+def _possible_share(density: Any, target_se: float) -> tuple[Estimate, Any]:
     """The log prior mass where the likelihood is not zero, and some draws from there."""
     kept, possible, drawn = [], 0, 0
     for _ in range(_MOST_BATCHES):
-        points = [density.draw(rng) for _ in range(_PRIOR_DRAWS)]
+        points = [density.draw() for _ in range(_PRIOR_DRAWS)]
         values = np.array([each.terms[:, 0] for each in points])
         if (lost := np.mean(~np.isfinite(values[:, 0]))) > 0.01:
             raise InputError(
@@ -153,11 +151,11 @@ def log_evidence(
 
     target_se, effort = positive_number("target_se", target_se), positive_number("effort", effort)
     chains, seed = whole_number("chains", chains, 2), root_seed(random_seed)
-    density = ModelDensity(model)
+    density = ModelDensity(model, seed)
     with progress_bars(progressbar) as bars, threadpool_limits(1):
         task = bars.add_task("Log evidence", total=1.0)
         with np.errstate(all="ignore"):
-            share, sample = _possible_share(density, target_se, stream(seed, 0))
+            share, sample = _possible_share(density, target_se)
         ladder, _ = integrate_path(
             PowerPath(density, sample),
             [stream(seed, 1, chain) for chain in range(chains)],

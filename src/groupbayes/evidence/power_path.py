@@ -96,13 +96,13 @@ class PowerPath:
         moves = min(len(self._whole_scales), _MOST_WHOLE_MOVES)
         return 1e-4 + 2.5e-5 * (steps.leaps + moves)
 
-    def _possible_draw(self, rng: np.random.Generator) -> Point:
-        while not is_possible(point := self._density.draw(rng)):
+    def _possible_draw(self) -> Point:
+        while not is_possible(point := self._density.draw()):
             pass
         return point
 
     def start(self, chain: int, from_top: bool, rng: np.random.Generator) -> tuple[State, Steps]:
-        state, steps = State(self._possible_draw(rng)), Steps(self._scales.copy())
+        state, steps = State(self._possible_draw()), Steps(self._scales.copy())
         for position in np.minimum(np.linspace(0.01, 1.2, 600), 1) if from_top else ():
             self.advance(state, steps, position, True, rng)
         return state, steps
@@ -111,12 +111,12 @@ class PowerPath:
         self, state: State, steps: Steps, position: float, tuning: bool, rng: np.random.Generator
     ) -> None:
         if position == 0:
-            state.point = self._possible_draw(rng)
+            state.point = self._possible_draw()
             return
         power = float(self.temperature(position))
         with np.errstate(all="ignore"):
             if steps.fresh_rate > 0.05 or (tuning and steps.count % 5 == 0):
-                chance = self._offer(state, self._density.draw(rng), 0.0, power, rng)
+                chance = self._offer(state, self._density.draw(), 0.0, power, rng)
                 steps.fresh_rate += 0.1 * tuning * (chance - steps.fresh_rate)
             self._move_whole_numbers(state, power, rng)
             if self._density.size:

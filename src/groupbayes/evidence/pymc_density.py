@@ -1,12 +1,13 @@
 """Any PyMC model as plain functions of one vector: its prior, its likelihood, and prior draws."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
-from pymc.pytensorf import find_rng_nodes, join_nonshared_inputs, replace_rng_nodes, reseed_rngs
+from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 
 from groupbayes.errors import InputError, listing
 
@@ -42,10 +43,10 @@ def _joined(parts: list[Any]) -> Any:
 class ModelDensity:
     """Potentials count as likelihood."""
 
-    def __init__(self, model: pm.Model) -> None:
+    def __init__(self, model: pm.Model, seed: int) -> None:
         _check(model)
         continuous, discrete = model.continuous_value_vars, model.discrete_value_vars
-        self._draw, self._rngs = self._compile_draw(model, continuous + discrete)
+        self._draw = self._compile_draw(model, continuous + discrete, seed)
         try:
             start = dict(zip([v.name for v in continuous + discrete], self._draw(), strict=True))
         except (NotImplementedError, ValueError, TypeError) as error:
@@ -57,7 +58,7 @@ class ModelDensity:
         self.size = sum(start[each.name].size for each in continuous)
         rows = []
         for density in (model.varlogp, model.datalogp):
-            density = pm.pytensorf.rewrite_pregrad(density)
+            density = rewrite_pregrad(density)
             slopes = (
                 pt.grad(density, continuous, disconnected_inputs="ignore") if continuous else []
             )
@@ -72,14 +73,14 @@ class ModelDensity:
         self._terms = compile_graph(inputs, outputs[0], on_unused_input="ignore", trust_input=True)
 
     @staticmethod
-    def _compile_draw(model: pm.Model, values: list[Any]) -> tuple[Any, list[Any]]:
+    def _compile_draw(model: pm.Model, values: list[Any], seed: int) -> Any:
         outputs = []
         for rv in (model.values_to_rvs[value] for value in values):
             transform = model.rvs_to_transforms[rv]
             outputs.append(rv if transform is None else transform.forward(rv, *rv.owner.inputs))
-        # Copies, so that reseeding leaves the user's model as it is.
-        outputs = replace_rng_nodes(pm.pytensorf.clone_replace(outputs, copy_inputs_over=True))
-        return compile_graph([], outputs, random_seed=0), find_rng_nodes(outputs)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Numba will use object mode")
+            return compile_graph([], outputs, random_seed=seed)
 
     def at(self, x: np.ndarray, whole: np.ndarray) -> Point:
         try:
@@ -88,8 +89,7 @@ class ModelDensity:
             terms = np.full((2, len(x) + 1), -np.inf)
         return Point(x, whole, terms)
 
-    def draw(self, rng: np.random.Generator) -> Point:
-        reseed_rngs(self._rngs, int(rng.integers(2**63)))
+    def draw(self) -> Point:
         parts = [np.ravel(each) for each in self._draw()]
         x, whole = (np.concatenate([[], *p]) for p in (parts[: self._split], parts[self._split :]))
         return self.at(x, whole.astype(self._kinds[1]))

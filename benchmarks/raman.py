@@ -1,0 +1,31 @@
+"""Tables 2 and 3 of Raman et al. 2016, and its comparison of K = 1 to 4: raman.py [MODEL ...].
+
+Runs are a quarter of the default.
+"""
+
+import sys
+import warnings
+
+import numpy as np
+
+import groupbayes as gb
+
+LINEAR = {"published gain": [-108, 0, 3], "published RMSE": [2.353, 0.1165, 0.0894]}
+BILINEAR = {"published gain": [-219, 0, 2], "published RMSE": [2.7939, 0.3793, 0.3625]}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", gb.ConvergenceWarning)
+    for model in sys.argv[1:] or ["linear", "linear-wide", "bilinear"]:
+        study, truth = gb.simulate(model, random_seed=1)
+        options = {"draws": 500, "tune": 250, "chains": 2, "cores": 1, "progressbar": False}
+        result = gb.compare_clusters(
+            study, ["independent", 1, 2, 3, 4], target_se=0.6, random_seed=1, **options
+        )
+        table, names = result.table, truth.cluster_means.columns
+        table["gain over K = 1"] = table["log_evidence"] - table.at[1, "log_evidence"]
+        errors = [(fit.parameters - truth.parameters)[names].values for fit in result.fits.values()]
+        table["RMSE"] = np.sqrt(np.mean(np.square(errors), axis=(1, 2)))
+        table["R-hat"] = [fit.diagnostics.max_rhat for fit in result.fits.values()]
+        for name, values in (BILINEAR if model == "bilinear" else LINEAR).items():
+            table[name] = [*values, np.nan, np.nan]
+        print(model, table.round(3).to_string(), sep="\n", flush=True)

@@ -1,0 +1,186 @@
+"""Users' own ODEs and likelihoods, against closed forms."""
+
+import pickle
+from math import exp
+
+import numpy as np
+import pandas as pd
+import pytest
+from builders import noise
+from scipy import stats
+from scipy.integrate import solve_ivp
+from scipy.special import logsumexp
+from toy_data import concentration, dosed, learners
+
+import groupbayes as gb
+
+QUIET = {"random_seed": 1, "progressbar": False}
+DRUG = gb.ready_model("drug")
+
+
+@pytest.fixture(scope="module")
+def drug():
+    data = dosed(subjects=5)
+    return DRUG.study(data.sample(frac=1, random_state=0)).select(data["subject"].unique()), data
+
+
+def closed_form(data, theta):
+    own = theta[pd.factorize(data["subject"])[0]].T
+    mean = concentration(data["time"], data["dose"], *np.exp(own[:3]))
+    terms = pd.Series(stats.norm.logpdf(data["conc"], mean, np.exp(own[3])), data.index)
+    return terms.groupby(data["subject"]).sum().to_numpy()
+
+
+def test_the_ode_and_its_gradient_match_the_closed_form(drug):
+    study, data = drug
+    theta = study.priors["mean"].to_numpy() + 0.3 * noise(5, 4)
+    value, gradient = pickle.loads(pickle.dumps(study))._subjects.gradient(theta)
+    np.testing.assert_allclose(value, closed_form(data, theta), rtol=1e-6)
+    slopes = [closed_form(data, theta + h) - closed_form(data, theta - h) for h in 1e-6 * np.eye(4)]
+    np.testing.assert_allclose(gradient, np.transpose(slopes) / 2e-6, rtol=1e-5, atol=1e-4)
+
+
+def test_the_pymc_model_has_that_density_and_gradient(drug):
+    study, data = drug
+    model, sds = gb.build_model(study, "independent"), study.priors["sd"].to_numpy()
+    theta = study.priors["mean"].to_numpy() + 0.3 * noise(5, 4)
+    point = {"unclustered_theta_scaled__": theta / (0.1 * sds)}
+    likelihood = model.compile_logp(model.potentials)(point)
+    assert likelihood == pytest.approx(closed_form(data, theta).sum(), rel=1e-6)
+    slopes = model.compile_dlogp()(point).reshape(5, 4) / (0.1 * sds)
+    pull = (theta - study.priors["mean"].to_numpy()) / sds**2
+    np.testing.assert_allclose(slopes + pull, study._subjects.gradient(theta)[1], rtol=1e-8)
+
+
+def pulse(t):
+    return 1.0 if 3 < t < 3.2 else 0.0
+
+
+def oscillator(t, x, p, c):
+    return [x[1], p.push * pulse(t) - x[0] - p["damping"] * x[1] * (x[0] ** 2 - 1)]
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_a_brief_input_several_channels_and_missing_values(compiled):
+    times = np.array([0, 1, 1, 4.5, 9])
+    data = pd.DataFrame({"id": "a", "time": times, "x": noise(5), "v": [1, np.nan, 0, 2, 1]})
+    study = gb.Study.from_ode(
+        data,
+        oscillator,
+        lambda p, c: (0, 0.0),
+        lambda t, x, p, c: x,
+        {"push": (2, 1), "damping": (0.5, 1), "log_noise_sd:x": (0, 1), "log_noise_sd:v": (0, 1)},
+        observed=["x", "v"],
+        max_step=0.1,
+        compiled=compiled,
+    )
+    p, x, exact = pd.Series({"push": 2, "damping": 0.5}), [0, 0], np.zeros((5, 2))
+    for row, span in ((3, (3, 3.2)), (3, (3.2, 4.5)), (4, (4.5, 9))):
+        x = exact[row] = solve_ivp(oscillator, span, x, args=(p, None), rtol=1e-11, atol=1e-13).y[
+            :, -1
+        ]
+    theta = np.array([[2, 0.5, 0, 0]])
+    np.testing.assert_allclose(study.predict(theta)["a"], exact, atol=1e-4)
+    expected = np.nansum(stats.norm.logpdf(data[["x", "v"]], exact))
+    assert study._subjects.log_likelihood(theta)[0] == pytest.approx(expected, abs=1e-3)
+
+
+def test_an_ode_that_blows_up_has_likelihood_zero_and_spares_the_others():
+    data = pd.DataFrame({"id": list("aabb"), "time": [1, 2] * 2, "y": noise(4)})
+    functions = lambda t, x, p, c: p.k * x[0] ** 2, lambda p, c: 1.0, lambda t, x, p, c: x[0]
+    study = gb.Study.from_ode(data, *functions, {"k": (0, 1)}, observed="y")
+    found = study._subjects.log_likelihood(np.array([[1.0, 0], [-1.0, 0]]))
+    assert found[0] == -np.inf
+    assert found[1] == pytest.approx(stats.norm.logpdf(data["y"][2:], [1 / 2, 1 / 3]).sum())
+
+
+def test_the_evidence_of_an_ode_study_is_the_integral_on_a_grid():
+    times, rates = np.array([0.5, 1, 2, 4]), np.array([-0.6, 0.1, 0.4])
+    y = np.exp(-np.exp(rates)[:, None] * times) + 0.1 * noise(3, 4)
+    data = pd.DataFrame({"id": np.repeat([1, 2, 3], 4), "time": np.tile(times, 3), "y": y.ravel()})
+    functions = lambda t, x, p, c: -exp(p.k) * x[0], lambda p, c: 1.0, lambda t, x, p, c: x[0]
+    study = gb.Study.from_ode(
+        data, *functions, {"k": (0, 1), "log_noise_sd": (-2, 0.5)}, observed="y"
+    )
+    k, log_sd = np.linspace(-7, 7, 701), np.linspace(-5, 1, 121)
+    curves = np.exp(-np.exp(k)[:, None, None, None] * times)
+    terms = stats.norm.logpdf(y, curves, np.exp(log_sd)[:, None, None]).sum(axis=-1)
+    given_k = logsumexp(terms + stats.norm.logpdf(log_sd, -2, 0.5)[:, None], axis=1) + np.log(0.05)
+    alone = logsumexp(given_k + stats.norm.logpdf(k)[:, None], axis=0) + np.log(0.02)
+    # With the population integrated out, the three rates are multivariate t.
+    grid = np.stack(np.meshgrid(*[k[::5]] * 3, indexing="ij"), axis=-1)
+    joint = stats.multivariate_t(shape=(np.eye(3) + 1) / 4, df=4).logpdf(grid)
+    together = logsumexp(joint + sum(np.ix_(*given_k[::5].T))) + 3 * np.log(0.1)
+
+    prior = gb.ClusterPrior(mean=0, kappa=1, nu=4, scale=1)
+    table = gb.compare_clusters(
+        study, ["independent", 1], prior=prior, target_se=0.05, **QUIET
+    ).table
+    np.testing.assert_array_less(
+        abs(table["log_evidence"] - [alone.sum(), together]), 4 * table["se"]
+    )
+    own = gb.subject_evidence(study, **QUIET)
+    errors = np.array(list(own.attrs["se"]["log_evidence"].values()))
+    np.testing.assert_array_less(abs(own["log_evidence"] - alone), 4 * errors)
+
+
+def test_two_groups_of_learners_are_recovered():
+    data, groups = learners(subjects=16)
+    fit = gb.fit(gb.ready_model("learning").study(data), 2, draws=600, tune=200, **QUIET)
+    assert fit.purity(groups).purity == 1
+
+
+def bernoulli(p, data):
+    return np.sum(data.hit * p.logit - np.log1p(np.exp(p.logit)))
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_a_likelihood_and_its_expansion(compiled):
+    data = {
+        "Subject": list("abbab"),
+        "hit": [True, False, True, True, False],
+        "note": list("vwxyz"),
+    }
+    subjects = gb.Study.from_likelihood(
+        data, bernoulli, {"logit": (0, 2)}, compiled=compiled
+    )._subjects
+    _, value, gradient, precision = subjects.expand(np.zeros((2, 1)))
+    np.testing.assert_allclose(value, np.log([1 / 4, 1 / 8]))
+    np.testing.assert_allclose(gradient.ravel(), [1, -0.5], rtol=1e-6)
+    np.testing.assert_allclose(precision.ravel(), [0.5, 0.75], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"rhs": lambda t, x: x}, r"rhs must be a function of \(t, x, p, c\)"),
+        ({"rhs": lambda t, x, p, c: x[0]}, "rhs gives .* Return 2 finite values"),
+        ({"rhs": lambda t, x, p, c: p.typo}, "s0: rhs fails.*typo.*log_absorption"),
+        ({"observe": lambda t, x, p, c: stats.norm.cdf(x[0])}, "compiled=False"),
+        ({"observed": "level"}, "no columns named level"),
+        ({"constants": "time"}, "subject s0 has 9 values of the constant time"),
+        ({"start_time": 1}, "subject s0 has the time"),
+        ({"priors": {"a": 1}}, r"prior of a must be a finite \(mean, sd\)"),
+        ({"data": dosed(2).assign(conc="high")}, "subject s0 has conc = high in row 1"),
+    ],
+)
+def test_mistakes_in_an_ode_are_named(change, message):
+    given = {name: getattr(DRUG, name) for name in ("rhs", "initial", "observe")}
+    given |= {"data": dosed(2), "priors": DRUG.PRIORS, "observed": "conc", "constants": "dose"}
+    with pytest.raises(gb.InputError, match=message):
+        gb.Study.from_ode(**given | change)
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda p, data: data["size"] * p.a, "Return one number"),
+        (lambda p, data: data.size * p.a, r'Write data\["size"\]'),
+        (lambda p, data: np.random.rand(), "no random numbers"),  # noqa: NPY002
+        (lambda p, data: data.gap.sum(), "Subject 1: .* missing values"),
+    ],
+)
+def test_mistakes_in_a_likelihood_are_named(function, message):
+    data = {"id": [1, 1], "size": [3, 4], "gap": [1, np.nan]}
+    with pytest.raises(gb.InputError, match=message):
+        gb.Study.from_likelihood(data, function, {"a": (0, 1)}, compiled=False)
