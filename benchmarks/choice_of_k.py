@@ -1,6 +1,6 @@
 """How often the true K wins, and how often 95% intervals cover: choice_of_k.py [STUDIES] [FIRST].
 
-Studies are `linear` with 40 subjects in one, two or three clusters. Runs are a tenth of the default.
+Studies are like `linear`, with one, two or three clusters. Runs are a tenth of the default.
 """
 
 import sys

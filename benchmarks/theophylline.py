@@ -1,4 +1,4 @@
-"""The drug model against plain PyMC, for its posterior and its speed: theophylline.py Theoph.csv."""
+"""The drug model against plain PyMC, for posterior and speed: theophylline.py Theoph.csv."""
 
 import sys
 import timeit

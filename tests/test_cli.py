@@ -1,9 +1,13 @@
 import subprocess
 import sys
 
+import matplotlib.pyplot as plt
+import nibabel as nib
+import numpy as np
 import pandas as pd
 import pytest
-from builders import write_subjects
+from builders import AFFINE, image, noise, voxels, write_subjects
+from distributed import LocalCluster
 
 import groupbayes as gb
 from groupbayes.cli import main
@@ -17,6 +21,7 @@ def command(monkeypatch, capsys):
         monkeypatch.setattr(sys, "argv", ["groupbayes", *map(str, arguments)])
         with pytest.raises(SystemExit) as stop:
             main()
+        plt.close("all")
         return stop.value.code, capsys.readouterr().out
 
     return run
@@ -56,6 +61,65 @@ def test_the_demo_compares_four_candidates(command, tmp_path):
     assert "K = 2" in text
     assert list(gb.load(tmp_path / "comparison.nc").table.index) == ["independent", 1, 2, 3]
     assert (tmp_path / "comparison.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_simulated_study_reads_back_as_it_was(command, tmp_path):
+    assert command("simulate", "bilinear", "--seed", 1, "-o", tmp_path)[0] == 0
+    found, (study, truth) = (
+        gb.read_study(tmp_path / "study.toml"),
+        gb.simulate("bilinear", random_seed=1),
+    )
+    theta = pd.read_csv(tmp_path / "truth.csv", index_col=0).drop(columns="cluster").to_numpy()
+    np.testing.assert_allclose(theta, truth.parameters)
+    np.testing.assert_array_equal(
+        *(each._subjects.log_likelihood(theta) for each in (found, study))
+    )
+    assert "--overwrite" in command("simulate", "linear", "-o", tmp_path)[0]
+
+
+def test_bms_and_its_report(command, tmp_path):
+    for name, row in (("a", "0;-9,5;-9"), ("b", "-9;0;-9,5")):
+        (tmp_path / f"{name}.csv").write_text("x;y;z\n" + f"{row}\n" * 5)
+    options = ["--method", "exact", "--family", "first=x", "--family", "rest=y,z"]
+    code, text = command("bms", tmp_path / "a.csv", *options, "-o", tmp_path / "out")
+    assert (code, "5 subjects and 3 models in 2 families" in text) == (0, True)
+    table = pd.read_csv(tmp_path / "out/models.csv", index_col=0)
+    assert table.at["first", "exceedance"] == pytest.approx(1 - 0.5**6, abs=1e-3)
+    assert command("report", tmp_path / "out/selection.nc", "-o", tmp_path / "page")[0] == 0
+    assert "Rigoux" in (tmp_path / "page/report.html").read_text("utf-8")
+    both = [tmp_path / "a.csv", tmp_path / "b.csv", *options]
+    assert "--between" in command("bms", *both)[0]
+    assert "differ with probability 0.98" in command("bms", *both, "--between", "groups")[1]
+
+
+def test_maps_of_a_glm_and_of_models(command, tmp_path):
+    files = [tmp_path / f"{name}.nii" for name in "ab"]
+    for seed, file in enumerate(files):
+        image(noise(40, 8, seed=seed) + noise(40, 1)).to_filename(file)
+    (design := tmp_path / "design.csv").write_text("group\n" + "1\n2\n" * 4)
+    glm = [files[0], "--design", design, "--factor", "group", "-o", tmp_path / "glm"]
+    assert "2 " in command("maps", *glm, "--contrast", "bad=1,0,0")[0]
+    assert (
+        command("maps", *glm, "--contrast", "gap=1,-1", "--contrast", "any=group[1];group[2]")[0]
+        == 0
+    )
+    written = nib.load(tmp_path / "glm/gap_log_bayes_factor.nii.gz")
+    expected = gb.load(tmp_path / "glm/maps.nc").log_bayes_factor([1, -1])
+    np.testing.assert_allclose(voxels(written), voxels(expected))
+    np.testing.assert_array_equal(written.affine, AFFINE)
+    models = [word for file in files for word in ("--model", f"{file.stem}={file}")]
+    assert command("maps", *models, "-o", tmp_path / "models")[0] == 0
+    found = voxels(nib.load(tmp_path / "models/exceedance.nii.gz"))
+    np.testing.assert_allclose(found.sum(axis=1), 1, atol=1e-6)
+    with LocalCluster(
+        n_workers=1,
+        processes=False,
+        protocol="tcp",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+    ) as cluster:
+        command("maps", *models, "-o", tmp_path / "dask", "--scheduler", cluster.scheduler_address)
+    np.testing.assert_array_equal(voxels(nib.load(tmp_path / "dask/exceedance.nii.gz")), found)
 
 
 def test_bad_input_gives_one_line_and_no_traceback(tmp_path):

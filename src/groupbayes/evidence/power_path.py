@@ -69,7 +69,7 @@ class PowerPath:
     name = "power"
     rungs = (14, 80)
     spacing = 0.7
-    pilot_draws = 50
+    pilot_draws = 25
 
     def __init__(self, density: ModelDensity, sample: list[Point]) -> None:
         self._density = density
