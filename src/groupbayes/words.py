@@ -17,6 +17,12 @@ def is_subject_word(name: Any) -> bool:
     return _SUBJECT.fullmatch(bare(name)) is not None
 
 
+def names_subjects(name: Any, values: Any) -> bool:
+    """Whether a column labels the rows. One headed "patient" may say who is one instead."""
+    is_indicator = bare(name) in ("patient", "patients") and len(set(values)) <= 2 < len(values)
+    return is_subject_word(name) and not is_indicator
+
+
 def level_name(value: Any) -> str:
     """A category as text, the same whether it was read as 3, 3.0 or "3"."""
     return (

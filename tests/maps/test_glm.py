@@ -4,7 +4,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from builders import AFFINE, image, voxels
+from builders import AFFINE, image, noise, voxels
 from scipy import linalg, optimize, signal, stats
 
 import groupbayes as gb
@@ -87,8 +87,8 @@ def test_effect_maps_follow_the_posterior():
 def test_ar_noise_has_the_exact_likelihood_at_its_maximum(order):
     rng = np.random.default_rng(order)
     design = np.column_stack([np.ones(80), np.sin(np.arange(80) / 4)])
-    noise = signal.lfilter([1], [1, -0.5, 0.2], rng.normal(size=(30, 80)))
-    data = (rng.normal(size=(30, 2)) + np.array([100, 0])) @ design.T + noise
+    errors = signal.lfilter([1], [1, -0.5, 0.2], rng.normal(size=(30, 80)))
+    data = (rng.normal(size=(30, 2)) + np.array([100, 0])) @ design.T + errors
     maps = fit(data, design, ar_order=order)
     precision = maps.prior_precision.to_numpy()
     best = np.append(voxels(maps.noise_variance())[0], voxels(maps.ar_coefficients())[0])
@@ -177,3 +177,11 @@ def test_the_faces_agree_with_separate_fits(shared):
     assert pd.Series(separate).corr(pd.Series(voxels(full.log_bayes_factor(late)))) >= 0.99
     analyze = gb.fit_maps(folder / "canonical" / "con_*.img", np.ones(12), progressbar=False)
     assert np.nanmax(voxels(analyze.log_bayes_factor([1]))) > 3
+
+
+def test_a_column_that_says_who_is_a_patient_is_a_regressor(tmp_path):
+    rows = "".join(f"s{n},1,{n % 2}\n" for n in range(8))
+    (tmp_path / "design.csv").write_text("subject,mean,patient\n" + rows)
+    data = image(noise(40, 8) + noise(40, 1, seed=1) + noise(40, 1, seed=2) * (np.arange(8) % 2))
+    maps = gb.fit_maps(data, tmp_path / "design.csv", progressbar=False)
+    assert list(maps.design) == ["mean", "patient"]

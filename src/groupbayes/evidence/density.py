@@ -88,7 +88,7 @@ def _carried(
 
 
 def _interior(draws: np.ndarray, point: np.ndarray, bounds: np.ndarray, ess: float) -> Density:
-    choices = [_choose(x, *pair, ess) for x, pair in zip(draws.T, bounds, strict=True)]
+    choices = [_choose(x, low, high, ess) for x, (low, high) in zip(draws.T, bounds, strict=True)]
     marginals, points = [each[0] for each in choices], np.vstack([draws, point])
     offsets, slope = _carried(points, marginals, [each.parameters for each in marginals])
     # Distances then mean the same in every direction.

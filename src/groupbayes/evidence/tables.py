@@ -34,7 +34,7 @@ def _labels(what: str, index: pd.Index) -> pd.Index:
 def _frame(table: Any) -> pd.DataFrame:
     if not isinstance(table, pd.DataFrame | dict):
         if np.ma.isMaskedArray(table):
-            table = table.astype(object).filled(np.nan)
+            table = np.ma.filled(table.astype(object), np.nan)
         if not isinstance(table, np.ndarray):
             table = np.array(table, dtype=object)
         if table.ndim != 2:

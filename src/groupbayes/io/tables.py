@@ -12,7 +12,7 @@ import pandas as pd
 from groupbayes.errors import InputError, listing, naming
 from groupbayes.io.cells import Row, Stored, existing_file, read_rows
 from groupbayes.io.numerals import is_numeral, parse_number
-from groupbayes.words import bare, is_subject_word
+from groupbayes.words import bare, names_subjects
 
 _RULE = re.compile(r"[-=_:+ ]{3,}")
 
@@ -171,7 +171,7 @@ def _frame(path: Path, text: Iterable[str], unnamed: str | None, **options: Any)
             raise InputError(f"two columns are named {name!r}. Give each its own name.")
         cells = table.column(index)
         values = [table.value(cell) for cell in cells]
-        if not name or is_subject_word(name) or bare(name) in text:
+        if not name or names_subjects(name, cells) or bare(name) in text:
             values = list(map(str, cells))
         elif (
             0

@@ -10,7 +10,7 @@ import pandas as pd
 from groupbayes.errors import InputError, listing, real_array, unique_names
 from groupbayes.io.paths import natural_order
 from groupbayes.io.tables import read_table
-from groupbayes.words import is_subject_word, level_name
+from groupbayes.words import level_name, names_subjects
 
 
 def design_matrix(design: Any, factors: Sequence[str] | str, volumes: int) -> pd.DataFrame:
@@ -36,7 +36,7 @@ def design_matrix(design: Any, factors: Sequence[str] | str, volumes: int) -> pd
         raise InputError(f"{place} has no column {unknown[0]}. Choose among {listing(frame, 20)}.")
     names, columns = [], []
     for name, column in frame.items():
-        if name not in factors and (not name or is_subject_word(name)):
+        if name not in factors and (not name or names_subjects(name, column)):
             continue  # labels of the rows
         numeric = pd.api.types.is_numeric_dtype(column)
         if (bad := column.isna() | (numeric and np.isinf(column.astype(float)))).any():

@@ -11,7 +11,7 @@ import pandas as pd
 from groupbayes.errors import InputError, listing, naming, unique_names
 from groupbayes.io.paths import natural_order
 from groupbayes.io.tables import read_table
-from groupbayes.words import is_subject_word, level_name
+from groupbayes.words import level_name, names_subjects
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ def _matched(given: Any, subjects: Sequence[str]) -> pd.DataFrame:
         raise InputError("give a DataFrame indexed by the subjects' names, or the path of a table.")
     frame = pd.DataFrame(given).rename(columns=str)
     unique_names("the columns", frame.columns, frame.shape[1], "")
-    labels = [name for name in frame if is_subject_word(name)] or [
+    labels = [name for name in frame if names_subjects(name, frame[name])] or [
         name for name in frame if set(subjects) <= set(frame[name].map(level_name))
     ]
     frame = frame.set_index(labels[0]) if labels else frame

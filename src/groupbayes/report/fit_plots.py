@@ -43,7 +43,7 @@ def _edge(axes: Axes, start: np.ndarray, end: np.ndarray, summary: np.ndarray) -
         axes.annotate("", tuple(end), tuple(start), arrowprops=style | ends)
     box = {"facecolor": "white", "edgecolor": "none", "pad": 0.8}
     text = f"{'' if along.any() else 'self '}{mean:.2f}\n[{low:.2f}, {high:.2f}]"
-    axes.text(*spot, text, color=shade, ha="center", va="center", fontsize=8, bbox=box)
+    axes.text(spot[0], spot[1], text, color=shade, ha="center", va="center", fontsize=8, bbox=box)
 
 
 def plot_networks(fit: Fit) -> Figure:
@@ -89,7 +89,7 @@ def plot_series(fit: Fit, subjects: Sequence[str] | None) -> Figure:
     for row, subject in zip(grid, subjects, strict=True):
         own, seen = (
             fitted.sel(subject=subject),
-            fit.idata["observed_data"][name].sel(subject=subject),
+            fit.idata["observed_data"].dataset[name].sel(subject=subject),
         )
         times = own["time" if "time" in own.coords else along]
         for index, axes in enumerate(row):

@@ -26,7 +26,7 @@ class Frequencies(NamedTuple):
 
 class Slides(NamedTuple):
     pairs: np.ndarray  # rows of (group, first, second)
-    count: int  # a sweep
+    a_sweep: int
 
 
 def plan_slides(urn: Urn, rng: np.random.Generator) -> Slides:
@@ -49,7 +49,7 @@ def plan_slides(urn: Urn, rng: np.random.Generator) -> Slides:
 def sweep_cost(urn: Urn, slides: Slides) -> float:
     """Nominal seconds."""
     subjects, models = urn.likelihood.shape
-    return 1e-9 * (2 * (subjects + 30) * models + 12 * slides.count * (subjects + 40))
+    return 1e-9 * (2 * (subjects + 30) * models + 12 * slides.a_sweep * (subjects + 40))
 
 
 def scattered_frequencies(urn: Urn, rng: np.random.Generator) -> Frequencies:
@@ -169,7 +169,7 @@ def _slide(urn: Urn, slides: Slides, state: Frequencies, rng: np.random.Generato
             for k in range(len(urn.prior)):
                 fits[n] += probabilities[group, k] * likelihood[n, k]
     parts, priors = np.empty((3, len(likelihood))), np.empty(2)
-    for _ in range(slides.count):
+    for _ in range(slides.a_sweep):
         pair = slides.pairs[int(rng.random() * len(slides.pairs))]
         which, first, second = pair[0], pair[1], pair[2]
         logs = state.log_totals if which == TOTALS else state.log_shares[which]

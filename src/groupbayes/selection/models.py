@@ -82,6 +82,9 @@ class ModelComparison(Result):
         """Subject x candidate: `model_attributions`, summed within families."""
         return self._by_candidate(self._space.totals(self.model_attributions.to_numpy()))
 
+    def _log_evidences(self) -> np.ndarray:
+        return np.asarray(self._tree["constant_data"]["log_evidence"])
+
     def _by_candidate(self, values: np.ndarray) -> pd.DataFrame:
         subjects = self._tree["subjects"].dataset.indexes["subject"]
         return pd.DataFrame(values, subjects, self._space.candidates)
@@ -96,7 +99,7 @@ class ModelComparison(Result):
     @property
     def fixed_effects(self) -> pd.DataFrame:
         """Each candidate's log_evidence and probability, if all subjects use one model."""
-        values = self._tree["constant_data"]["log_evidence"].values
+        values = self._log_evidences()
         summed = self._candidate_evidence(values.sum(axis=0))
         with np.errstate(invalid="ignore"):  # undefined if every model is ruled out for someone
             probability = softmax(summed + np.log(self._space.totals(self._space.prior)))
@@ -107,7 +110,7 @@ class ModelComparison(Result):
     @property
     def positive_evidence(self) -> pd.DataFrame:
         """How many subjects favour the row over the column by a Bayes factor above 3."""
-        values = self._candidate_evidence(self._tree["constant_data"]["log_evidence"].values)
+        values = self._candidate_evidence(self._log_evidences())
         counts = [np.sum(column[:, None] > values + _POSITIVE, axis=0) for column in values.T]
         return pd.DataFrame(counts, self._space.candidates, self._space.candidates)
 
@@ -122,7 +125,7 @@ class ModelComparison(Result):
         """The `pm.Model` that the method "sampled" draws from."""
         from groupbayes.selection.sampling import pymc_model
 
-        return pymc_model(self._tree["constant_data"]["log_evidence"].values, self._space)
+        return pymc_model(self._log_evidences(), self._space)
 
     def _weights(self, family: str | None) -> pd.DataFrame:
         weights, space = self.model_attributions, self._space

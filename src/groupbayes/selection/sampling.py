@@ -137,7 +137,7 @@ def sampled_posterior(log_evidence: np.ndarray, space: Space, options: Options) 
         progressbar=options.progressbar,
         model=model,
     )
-    frequencies = raw["posterior"]["frequency"].values
+    frequencies = np.asarray(raw["posterior"]["frequency"])
     if frequencies.shape[:2] != (options.chains, options.draws):
         raise KeyboardInterrupt  # pm.sample swallowed one
     counts, attributions, attributions_se = _label_draws(

@@ -10,7 +10,7 @@ import pandas as pd
 from groupbayes.errors import InputError, listing, naming, positive_number, real_array, unique_names
 from groupbayes.io.tables import read_table
 from groupbayes.subjects.protocol import Parameters
-from groupbayes.words import bare, is_subject_word, level_name
+from groupbayes.words import bare, level_name, names_subjects
 
 
 def make_parameters(priors: Any) -> Parameters:
@@ -47,7 +47,7 @@ class LongTable:
             raise InputError("data must be a DataFrame, or the path of a table.")
         self.frame = pd.DataFrame(data).rename(columns=str).reset_index(drop=True)
         naming(self._place, unique_names, "the columns", self.frame, self.frame.shape[1], "")
-        guess = next(filter(is_subject_word, self.frame.columns), "subject")
+        guess = next((n for n, each in self.frame.items() if names_subjects(n, each)), "subject")
         self.subject = self.find(guess if subject is None else subject)
         labels = self.frame[self.subject].map(level_name)
         if (absent := self.frame[self.subject].isna() | labels.eq("")).any() or labels.empty:

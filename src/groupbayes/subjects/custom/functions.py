@@ -103,8 +103,9 @@ def _allow_helpers(function: FunctionType, seen: set[Any]) -> None:
     """Let compiled code call the user's other plain functions."""
     found = [function.__globals__.get(name) for name in names_used(function.__code__)]
     for helper in found + [cell.cell_contents for cell in function.__closure__ or ()]:
-        own = isinstance(helper, FunctionType) and helper.__module__.split(".")[0] != "numpy"
-        if own and helper not in seen:
+        if not isinstance(helper, FunctionType) or helper in seen:
+            continue
+        if str(helper.__module__).split(".")[0] != "numpy":
             seen.add(helper)
             register_jitable(error_model="numpy")(helper)
             _allow_helpers(helper, seen)

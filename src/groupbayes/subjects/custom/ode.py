@@ -147,7 +147,7 @@ class OdeSubjects:
 
     def _padded(self, values: np.ndarray, **leading: np.ndarray) -> xr.Dataset:
         places = np.arange(len(self._owners)) - self._starts[self._owners]
-        coords = {
+        coords: dict[str, Any] = {
             **leading,
             "subject": list(self.names),
             "observation": np.arange(1, places.max() + 2),
