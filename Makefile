@@ -7,7 +7,7 @@ demo: $(READY)
 	$(BIN)/groupbayes demo --overwrite
 
 test: $(READY)
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: $(READY)
 	$(BIN)/ruff check .

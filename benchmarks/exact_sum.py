@@ -1,9 +1,10 @@
 """The evidence of ten Gaussian subjects against the sum over every assignment.
 
-Usage: python benchmarks/exact_sum.py [SEEDS]
+Usage: python benchmarks/exact_sum.py [SEEDS] [CASE, from 1]
 """
 
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -56,12 +57,13 @@ def cases():
 
 if __name__ == "__main__":
     seeds = range(int(sys.argv[1]) if sys.argv[1:] else 10)
+    chosen = slice(int(sys.argv[2]) - 1, int(sys.argv[2])) if sys.argv[2:] else slice(None)
+    warnings.simplefilter("ignore", gb.ConvergenceWarning)  # the fits are short
+    options = {"draws": 250, "tune": 50, "cores": 1, "progressbar": False}
     rows = {}
-    for name, study, prior, exact in cases():
+    for name, study, prior, exact in list(cases())[chosen]:
         tables = [
-            gb.compare_clusters(
-                study, CANDIDATES, prior=prior, random_seed=seed, progressbar=False
-            ).table
+            gb.compare_clusters(study, CANDIDATES, prior=prior, random_seed=seed, **options).table
             for seed in seeds
         ]
         for k, truth in zip(CANDIDATES, exact, strict=True):

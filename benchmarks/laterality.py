@@ -1,6 +1,7 @@
 """K = 1 on the 60 subjects of Zeidman et al. 2019.
 
-Usage: python benchmarks/laterality.py FOLDER covariates|evidence [SEED] [EFFORT]
+Usage: python benchmarks/laterality.py FOLDER covariates|evidence [SEED] [default|tight]
+The tight prior keeps the population's mean within the study's prior, and the spread near a quarter.
 """
 
 import sys
@@ -15,9 +16,12 @@ import groupbayes as gb
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gb.ConvergenceWarning)
-    folder, task, seed, effort, *_ = [*sys.argv[1:], *["1", "1"][len(sys.argv) - 3 :]]
+    folder, task, seed, kind, *_ = [*sys.argv[1:], *["1", "default"][len(sys.argv) - 3 :]]
     study, start = gb.read_study(Path(folder, "sub-*/DCM_full.mat")), time.perf_counter()
-    options = {"random_seed": int(seed), "effort": float(effort), "progressbar": False}
+    options = {"cores": 1, "random_seed": int(seed), "progressbar": False}
+    if kind == "tight":
+        variances = study.priors.query("clustered")["sd"].to_numpy() ** 2
+        options["prior"] = gb.ClusterPrior(kappa=1 / 16, nu=1000, scale=1000 * variances / 16)
     if task == "evidence":
         print(gb.compare_clusters(study, [1], **options))
     else:

@@ -25,20 +25,25 @@ def faces(folder):
 
     def separate(*dropped):
         reduced = gb.fit_maps(images, full.design.drop(columns=list(dropped)), progressbar=False)
-        return values(reduced.log_evidence())
+        return np.asarray(reduced.log_evidence().dataobj)
+
+    def agreement(title, ratio, refitted, published):
+        plane = round((np.linalg.inv(stored.affine) @ [0, 0, -11, 1])[2])
+        pair = np.array([ratio.dataobj, refitted])
+        whole, one = (
+            np.corrcoef(each[:, np.isfinite(each[0])])[0, 1] for each in (pair, pair[..., plane])
+        )
+        print(f"{title}: r = {whole:.4f}, and {one:.4f} in the paper's slice ({published})")
 
     late = ["bin[4]", "bin[5]", "bin[6]"]
     start = time.process_time()
-    nested = values(full.log_evidence()) - separate(*late)
+    nested = np.asarray(full.log_evidence().dataobj) - separate(*late)
     refit, start = time.process_time() - start, time.process_time()
     maps = [full.log_bayes_factor(late) for _ in range(10)]
     contrast = (time.process_time() - start) / 10
-    print(
-        f"Nested, {len(nested)} voxels: r = {np.corrcoef(values(maps[0]), nested)[0, 1]:.4f} "
-        "(0.994)"
-    )
-    pair = values(full.compare("bin[4]", "bin[3]")), separate("bin[4]") - separate("bin[3]")
-    print(f"Non-nested: r = {np.corrcoef(pair)[0, 1]:.4f} (0.999)")
+    agreement("Nested", maps[0], nested, 0.994)
+    refitted = separate("bin[4]") - separate("bin[3]")
+    agreement("Non-nested", full.compare("bin[4]", "bin[3]"), refitted, 0.999)
     print(
         f"A contrast takes {contrast * 1e3:.1f} ms, a refit {refit:.2f} s: {refit / contrast:.0f} "
         "times"

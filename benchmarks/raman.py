@@ -1,6 +1,6 @@
 """Tables 2 and 3 of Raman et al. 2016, and its comparison of K = 1 to 4: raman.py [MODEL ...].
 
-Runs are a quarter of the default.
+Runs are an eighth of the default.
 """
 
 import sys
@@ -17,7 +17,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", gb.ConvergenceWarning)
     for model in sys.argv[1:] or ["linear", "linear-wide", "bilinear"]:
         study, truth = gb.simulate(model, random_seed=1)
-        options = {"draws": 500, "tune": 250, "chains": 2, "cores": 1, "progressbar": False}
+        options = {"draws": 250, "tune": 150, "chains": 2, "cores": 1, "progressbar": False}
         result = gb.compare_clusters(
             study, ["independent", 1, 2, 3, 4], target_se=0.6, random_seed=1, **options
         )

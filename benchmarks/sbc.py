@@ -1,17 +1,17 @@
-"""Simulation-based calibration with Gaussian subjects and with DCMs: sbc.py [STUDIES]."""
+"""Simulation-based calibration with Gaussian subjects and with DCMs: sbc.py [STUDIES] [FIRST]."""
 
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import calibration
 
-seeds = range(int(sys.argv[1]) if sys.argv[1:] else 300)
-columns = {
-    kind.__name__: calibration.p_values([calibration.ranks(kind, seed) for seed in seeds])
-    for kind in (calibration.gaussian, calibration.dcm)
-}
-print(f"p values of uniform ranks, from {len(seeds)} studies each")
-print(pd.DataFrame(columns, calibration.QUANTITIES).round(3).to_string())
+count, first, *_ = [*map(int, sys.argv[1:]), *[200, 0][len(sys.argv) - 1 :]]
+for kind in (calibration.dcm, calibration.gaussian):
+    ranks = np.array([calibration.ranks(kind, seed) for seed in range(first, first + count)])
+    table = pd.DataFrame([np.bincount(each // 4) for each in ranks.T], calibration.QUANTITIES)
+    print(f"{kind.__name__}: ranks in five bins, and the p value of their being uniform")
+    print(table.assign(p=calibration.p_values(ranks).round(3)).to_string(), flush=True)

@@ -178,10 +178,13 @@ def test_faults_are_named(tmp_path, changes, message):
         gb.read_study(write_toml(tmp_path, **changes))
 
 
-def test_a_missing_scan_and_onsets_in_milliseconds_are_named(tmp_path):
+def test_faults_in_one_subjects_tables_are_named(tmp_path):
     write_tables(tmp_path)
     write_rows(tmp_path / "sub-03/events.tsv", [EVENTS[0], [16000, 1000, "Photic"]])
     with pytest.raises(gb.InputError, match=r"sub-03.*Give onsets in seconds"):
+        gb.read_study(write_toml(tmp_path))
+    write_rows(tmp_path / "sub-03/events.tsv", [*EVENTS, [70, 1, "Photic."]])
+    with pytest.raises(gb.InputError, match=r"sub-03.*'photic\.' is nearly 'photic'"):
         gb.read_study(write_toml(tmp_path))
     rows = noise(40, 2).tolist()
     rows[11][1] = "n/a"

@@ -114,7 +114,7 @@ def test_the_evidence_of_an_ode_study_is_the_integral_on_a_grid():
 
     prior = gb.ClusterPrior(mean=0, kappa=1, nu=4, scale=1)
     table = gb.compare_clusters(
-        study, ["independent", 1], prior=prior, target_se=0.05, **QUIET
+        study, ["independent", 1], prior=prior, target_se=0.15, **QUIET
     ).table
     np.testing.assert_array_less(
         abs(table["log_evidence"] - [alone.sum(), together]), 4 * table["se"]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 
@@ -46,6 +47,18 @@ def _same_word(text: str) -> str:
     return " ".join(text.casefold().split())
 
 
+def _refuse_near_misses(types: list[str], wanted: set[str]) -> None:
+    """Other trial types are ignored, so a mistyped one would lose its events unseen."""
+    plain = {bare(normalize("NFKC", each)): each for each in wanted}
+    for odd in sorted(set(types) - wanted):
+        # A sign may be the whole difference, as in CS+ and CS-.
+        meant = plain.get(bare(normalize("NFKC", odd)))
+        if meant and not {"+", "-"} & {odd[-1:], meant[-1:]}:
+            raise InputError(
+                f"the trial type {odd!r} is nearly {meant!r}. Spell them alike, or clearly apart."
+            )
+
+
 def read_events(
     path: Path, inputs: Mapping[str, Sequence[str]], bins: int, dt: float, **options: str
 ) -> np.ndarray:
@@ -54,6 +67,7 @@ def read_events(
     groups = [table.rows]
     if len(inputs) > 1 or _has(table, "trial_type"):
         types = list(map(_same_word, table.column(table.find("trial_type"))))
+        _refuse_near_misses(types, {_same_word(each) for own in inputs.values() for each in own})
         groups = [
             [row for row, each in zip(table.rows, types, strict=True) if each in wanted]
             for wanted in (set(map(_same_word, listed)) for listed in inputs.values())

@@ -55,6 +55,8 @@ class LongTable:
             raise InputError(f"{self._place}: {where}. Give every row its subject.")
         self._codes, names = pd.factorize(labels)
         self.names = tuple(names)
+        if bare(names[-1]) in ("total", "sum", "mean", "average"):
+            raise InputError(f"{self._place}: the row {names[-1]} is no subject. Remove it.")
 
     def find(self, name: str) -> str:
         found = [each for each in self.frame.columns if each == name] or [
