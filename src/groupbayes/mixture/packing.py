@@ -20,6 +20,7 @@ from groupbayes.provenance import provenance
 from groupbayes.seeds import stream
 
 _LOW_EXPLAINED_VARIANCE = 0.1
+_SEPARATE_MODES, _LONG_RUN = 1.2, 500  # R-hat, and draws a chain
 
 
 def _clusters(hierarchy: Hierarchy, raw: xr.Dataset) -> tuple[dict[str, Any], np.ndarray]:
@@ -102,6 +103,12 @@ def _check(posterior: xr.Dataset, stats: xr.Dataset, options: Options) -> Diagno
     )
     diagnostics = diagnose(posterior.drop_vars("cluster_covariance", errors="ignore"), cure)
     problems = list(diagnostics.problems)
+    if diagnostics.max_rhat > _SEPARATE_MODES and posterior.sizes["draw"] >= _LONG_RUN:
+        problems.append(
+            "Chains this far apart are probably in different modes, which more work may not join. "
+            "Means and intervals then blend the modes in arbitrary shares. Cluster fewer "
+            "parameters, or tighten the prior."
+        )
     if posterior.sizes["chain"] < options.chains or posterior.sizes["draw"] < options.draws:
         problems.append("Sampling was interrupted, so there are fewer draws than were asked for.")
     if "diverging" in stats and (count := int(stats["diverging"].sum())):

@@ -76,6 +76,6 @@ def plot_model_maps(maps: ModelMaps) -> Figure:
     ]
     figure, rows = _rows(len(leaders))
     for axes, model in zip(rows, leaders, strict=True):
-        _show(axes, maps.protected_exceedance(model), model, 0.5, 1.0)
+        _show(axes, maps.protected_exceedance(model), model, 0.95, 1.0)
     set_title(figure, "Protected exceedance probability", maps.diagnostics.converged)
     return figure

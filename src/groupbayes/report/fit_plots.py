@@ -34,7 +34,7 @@ def _edge(axes: Axes, start: np.ndarray, end: np.ndarray, summary: np.ndarray) -
     low, mean, high = summary
     shade = "firebrick" if low > 0 else "royalblue" if high < 0 else "0.6"
     along = end - start
-    spot = 1.42 * start
+    spot = 1.45 * start if abs(start[1]) > 0.3 else start + np.array([0.0, -0.55])
     if along.any():
         # Nearer the source than the middle, where the diagonals cross.
         spot = start + 0.36 * along + 0.092 * np.array([along[1], -along[0]])

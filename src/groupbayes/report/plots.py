@@ -73,7 +73,7 @@ def _evidence(axes: Axes, result: ClusterComparison) -> None:
             f"{gap:.1f} ± {se:.1f}", (1.02, row), xycoords=("axes fraction", "data"), va="center"
         )
     axes.set_yticks(rows, [candidate_name(each) for each in table.index])
-    axes.set(ylim=(len(table) - 0.5, -0.5), xlabel="Log evidence minus the best, ± standard error")
+    axes.set(ylim=(len(table) - 0.5, -0.5), xlabel="Log evidence minus the best ± se (lines: 2 se)")
 
 
 def _height(fit: Fit, least: float) -> float:
