@@ -1,3 +1,4 @@
+import os
 import warnings
 from pathlib import Path
 
@@ -8,6 +9,8 @@ from builders import small_dcm_study, two_groups
 import groupbayes as gb
 
 matplotlib.use("agg")
+if "PYTEST_XDIST_WORKER" in os.environ:  # the tests already fill the cores
+    os.environ["LOKY_MAX_CPU_COUNT"] = "1"
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,6 @@ import pytest
 from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
-FEWER = '\nsampling |= {"draws": 30, "tune": 10, "chains": 2, "cores": 1}'
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -17,5 +16,6 @@ def test_it_has_clean_outputs_and_runs_with_fewer_draws(path, tmp_path):
     texts = " ".join(output.get("text", "") for cell in cells for output in cell.outputs)
     assert not re.search(r"\.py:\d", texts)  # a warning, with a path of the author's machine
     (settings,) = (cell for cell in cells if "parameters" in cell.metadata.get("tags", []))
-    settings.source += FEWER
+    draws = 100 if "own-ode" in path.stem else 30  # bridge sampling needs that many
+    settings.source += f"\nsampling |= dict(draws={draws}, tune=10, chains=2, cores=1)"
     NotebookClient(notebook, timeout=None, resources={"metadata": {"path": tmp_path}}).execute()

@@ -43,6 +43,7 @@ class BentSubjects:
     parameters = Parameters(("x", "h"), np.zeros(2), np.array([1.0, 0.25]), np.array([True, False]))
     prior = gb.ClusterPrior(mean=0, kappa=0.5, nu=6, scale=1.5, concentration=1.0)
     data = np.array([-0.7, 0.9, 1.4])
+    describe = dict
     sd = 0.25
 
     def log_likelihood(self, theta):

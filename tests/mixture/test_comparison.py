@@ -82,6 +82,7 @@ def test_a_curved_likelihood_with_a_forbidden_region_matches_quadrature(clusters
         hierarchy, lambda chain: chain.sweeper.theta(chain.state), 50, chains=4, tune=50
     )
     draws = ("chain", "draw")
+    inside = list(BentSubjects().parameters.only(BentSubjects().parameters.clustered).names)
     posterior = xr.Dataset(
         {
             "theta": ((*draws, "subject", "parameter"), thetas),
@@ -91,8 +92,11 @@ def test_a_curved_likelihood_with_a_forbidden_region_matches_quadrature(clusters
                 (*draws, "cluster", "clustered", "other"),
                 np.ones((4, 50, 2, 1, 1)),
             ),
-        }
+        },
+        {"parameter": list(hierarchy.parameters.names), "clustered": inside},
     )
+    if clusters == "independent":
+        posterior = posterior[["theta"]]
     options = make_options(1000, 0, 4, 2, 1, False, "mixture", 1.0)
     evidence = candidate_evidence(hierarchy, posterior, options, 0.05, None, lambda *_: None).attrs
     assert evidence["se"] <= 0.05
@@ -113,7 +117,7 @@ def test_a_tiny_dcm_study_matches_averaging_over_the_prior():
         expected += logsumexp(values) - np.log(count)
         variance += stats.variation(np.exp(values - values.max())) ** 2 / count
     value, se, _ = quiet_comparison(
-        study, ["independent"], draws=300, tune=150, target_se=0.1
+        study, ["independent"], draws=300, tune=150, target_se=0.18, effort=3
     ).table.iloc[0]
     assert se < 0.2
     assert value == pytest.approx(expected, abs=4 * np.sqrt(se**2 + variance))

@@ -94,6 +94,7 @@ def test_an_ode_that_blows_up_has_likelihood_zero_and_spares_the_others():
     assert found[1] == pytest.approx(stats.norm.logpdf(data["y"][2:], [1 / 2, 1 / 3]).sum())
 
 
+@pytest.mark.filterwarnings("ignore::groupbayes.ConvergenceWarning")  # short, and a true tie
 def test_the_evidence_of_an_ode_study_is_the_integral_on_a_grid():
     times, rates = np.array([0.5, 1, 2, 4]), np.array([-0.6, 0.1, 0.4])
     y = np.exp(-np.exp(rates)[:, None] * times) + 0.1 * noise(3, 4)
@@ -114,13 +115,17 @@ def test_the_evidence_of_an_ode_study_is_the_integral_on_a_grid():
 
     prior = gb.ClusterPrior(mean=0, kappa=1, nu=4, scale=1)
     table = gb.compare_clusters(
-        study, ["independent", 1], prior=prior, target_se=0.15, **QUIET
+        study, ["independent", 1], prior=prior, target_se=0.15, draws=400, tune=100, **QUIET
     ).table
     np.testing.assert_array_less(
         abs(table["log_evidence"] - [alone.sum(), together]), 4 * table["se"]
     )
-    own = gb.subject_evidence(study, **QUIET)
+    assert table["se"].max() <= 0.15
+    own = gb.subject_evidence(study, draws=400, tune=100, **QUIET)
     errors = np.array(list(own.attrs["se"]["log_evidence"].values()))
+    assert errors.max() < 0.05
+    with pytest.raises(gb.InputError, match="Raise draws"):
+        gb.subject_evidence(study, draws=10)
     np.testing.assert_array_less(abs(own["log_evidence"] - alone), 4 * errors)
 
 

@@ -45,6 +45,10 @@ def _broken_lines(
     return heights[pieces] + slopes * (x - knots[pieces]), np.log(slopes).sum(axis=1)
 
 
+def can_bridge(chains: int, draws: int, size: int) -> bool:
+    return chains * (draws // 2) >= 10 * size + 50
+
+
 def bridge_sampling(
     draws: np.ndarray, log_density: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator
 ) -> Estimate:
@@ -53,7 +57,7 @@ def bridge_sampling(
     The first half of each chain fits a Gaussian copula, and the second half bridges to it.
     """
     chains, half, size = len(draws), draws.shape[1] // 2, draws.shape[2]
-    if chains * half < 10 * size + 50:
+    if not can_bridge(*draws.shape):
         return Estimate(np.nan, np.inf)
     training, kept = draws[:, :half].reshape(-1, size), draws[:, half:].reshape(-1, size)
     knots = np.quantile(training, ndtr(_SCORES), axis=0)

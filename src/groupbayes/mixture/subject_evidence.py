@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from groupbayes.diagnostics import diagnose
 from groupbayes.errors import InputError, listing, naming, unique_names, warn_doubtful
-from groupbayes.evidence.bridge import bridge_sampling
+from groupbayes.evidence.bridge import bridge_sampling, can_bridge
 from groupbayes.mixture.options import make_options
 from groupbayes.mixture.prior import INDEPENDENT, Hierarchy, make_hierarchy
 from groupbayes.mixture.runs import Run
@@ -76,6 +76,10 @@ def subject_evidence(
             raise InputError(
                 f"Models {models[0]} and {model} differ in {listing(sorted(odd))}. Give all the "
                 "same subjects."
+            )
+        if not can_bridge(options.chains, options.draws, len(hierarchy.parameters.names)):
+            raise InputError(
+                f"Model {model} has too many parameters for {draws} draws. Raise draws."
             )
     values, errors, problems = {}, {}, []
     for index, (model, hierarchy) in enumerate(zip(models, hierarchies, strict=True)):
