@@ -1,10 +1,6 @@
-"""K = 1 on the 60 subjects of Zeidman et al. 2019.
+"""The 60 subjects of Zeidman et al. 2019, under the prior that holds A to SPM's own."""
 
-Usage: python benchmarks/laterality.py FOLDER covariates|evidence [SEED] [default|tight]
-The tight prior keeps the population's mean within the study's prior, and the spread near a quarter.
-"""
-
-import sys
+import argparse
 import time
 import warnings
 from pathlib import Path
@@ -14,23 +10,40 @@ from scipy.io import loadmat
 
 import groupbayes as gb
 
+HELD = gb.ClusterPrior(nu=1000, scale_shape={"A": 1000})
+
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("task", choices=["evidence", "covariates", "fit"])
+    parser.add_argument("--clusters", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--effort", type=float, default=4.0)
+    parser.add_argument("--cores", type=int)
+    parser.add_argument("--default-prior", action="store_true")
+    parser.add_argument("--checkpoint", type=Path)
+    given = parser.parse_args()
     warnings.simplefilter("ignore", gb.ConvergenceWarning)
-    folder, task, seed, kind, *_ = [*sys.argv[1:], *["1", "default"][len(sys.argv) - 3 :]]
-    study, start = gb.read_study(Path(folder, "sub-*/DCM_full.mat")), time.perf_counter()
-    options = {"cores": 1, "random_seed": int(seed), "progressbar": False}
-    if kind == "tight":
-        variances = study.priors.query("clustered")["sd"].to_numpy() ** 2
-        options["prior"] = gb.ClusterPrior(kappa=1 / 16, nu=1000, scale=1000 * variances / 16)
-    if task == "evidence":
-        print(gb.compare_clusters(study, [1], **options))
+    study, start = gb.read_study(given.folder / "sub-*/DCM_full.mat"), time.perf_counter()
+    options = {
+        "prior": None if given.default_prior else HELD,
+        "tune": 200,
+        "effort": given.effort,
+        "cores": given.cores,
+        "random_seed": given.seed,
+        "checkpoint": given.checkpoint,
+        "progressbar": False,
+    }
+    if given.task == "evidence":
+        print(gb.compare_clusters(study, [given.clusters], target_se=1.0, **options))
     else:
-        design = loadmat(Path(folder, "design_matrix.mat"), simplify_cells=True)
-        covariates = pd.DataFrame(design["X"], study.subjects, design["labels"]).drop(
-            columns="Mean"
-        )
-        fit = gb.fit(study, 1, covariates=covariates, log_likelihood=False, **options)
-        effects = fit.effects.loc["LI"].filter(like="B:", axis=0)
-        print(effects.sort_values("log_bayes_factor", ascending=False).round(3).to_string())
+        if given.task == "covariates":
+            design = loadmat(given.folder / "design_matrix.mat", simplify_cells=True)
+            table = pd.DataFrame(design["X"], study.subjects, design["labels"])
+            options["covariates"] = table.drop(columns="Mean")
+        fit = gb.fit(study, given.clusters, log_likelihood=False, **options)
         print(fit)
+        if given.task == "covariates":
+            effects = fit.effects.loc["LI"].filter(like="B:", axis=0)
+            print(effects.sort_values("log_bayes_factor", ascending=False).round(3).to_string())
     print(f"{time.perf_counter() - start:.0f} s")

@@ -83,7 +83,7 @@ def _rescaled_terms(
 ) -> float:
     """The terms of the log density, Jacobian included, that `_rescale_axis` changes."""
     scale, offset = population.scale[j, j], np.empty(len(prior.mean))
-    total = prior.scale_shape * math.log(scale) - prior.scale_rate[j] * scale
+    total = prior.scale_shape[j] * math.log(scale) - prior.scale_rate[j] * scale
     for k in range(0 if with_means else len(population.weights)):
         small.subtract(population.means[k], prior.mean, offset)
         total -= (
@@ -105,8 +105,11 @@ def _rescale(
     rng: np.random.Generator,
 ) -> Conditionals:
     """Metropolis steps that multiply one parameter's spread, in the scale and in every cluster."""
+    log_weights = np.empty(len(prior.mean))
     for _ in range(tries):
-        j, with_means = int(rng.random() * len(prior.mean)), rng.random() < 0.25
+        for j in range(len(log_weights)):  # a spread that its prior holds needs fewer tries
+            log_weights[j] = -math.log1p(prior.scale_shape[j]) / 2
+        j, with_means = small.draw_category(log_weights, rng.random()), rng.random() < 0.25
         # The width must not depend on the state, so it is drawn: 0.2 to 1.2 on the log scale.
         factor = math.exp(rng.standard_normal() * 1.2 * math.exp(-1.8 * rng.random()))
         log_odds = -_rescaled_terms(prior, conditionals, population, j, with_means)

@@ -80,5 +80,5 @@ def update_clusters(
         for k in range(clusters):
             rate += population.precisions[k, j, j] / 2
         population.scale[j, j] = (
-            rng.standard_gamma(prior.scale_shape + clusters * prior.nu / 2) / rate
+            rng.standard_gamma(prior.scale_shape[j] + clusters * prior.nu / 2) / rate
         )

@@ -115,12 +115,11 @@ def _one_parameter(
     """`weights` is (draw, test, row), and `found` lacks the parameter's axis."""
     clusters, subjects = draws.weights.shape[-1], len(draws.design)
     effect_sd = np.array([row[j] for row in prior.get("effect_sd", [])])
-    power = subjects + (clusters * prior["nu"] if "scale" in prior else -2 * prior["scale_shape"])
-    rate = (
-        0.0
-        if "scale" in prior
-        else prior["scale_shape"] / (prior["nu"] * prior["within_sd"][j] ** 2)
-    )
+    if "scale" in prior:
+        power, rate = subjects + clusters * prior["nu"], 0.0
+    else:
+        shape = np.broadcast_to(prior["scale_shape"], len(prior["mean"]))[j]
+        power, rate = subjects - 2 * shape, shape / (prior["nu"] * prior["within_sd"][j] ** 2)
     # In the effects' prior SDs, one eigendecomposition serves every factor.
     strengths, axes = np.linalg.eigh(
         found.covariance[:, clusters:, clusters:] / np.outer(effect_sd, effect_sd)

@@ -68,9 +68,10 @@ def model_settings(hierarchy: Hierarchy) -> dict[str, Any]:
         "concentration": prior.concentration,
     }
     if prior.learn_scale:
+        shapes = prior.scale_shape.tolist()
         cluster_prior |= {
             "within_sd": np.sqrt(np.diag(prior.scale) / prior.nu).tolist(),
-            "scale_shape": prior.scale_shape,
+            "scale_shape": shapes if len(set(shapes)) != 1 else shapes[0],
         }
     else:
         cluster_prior |= {"scale": prior.scale.tolist()}

@@ -15,6 +15,7 @@ from groupbayes.subjects.protocol import Parameters, Subjects
 from groupbayes.subjects.study import Study
 
 INDEPENDENT = "independent"
+_SCALE_SHAPE = 0.5
 type Clusters = int | str
 
 
@@ -44,8 +45,9 @@ class ClusterPrior:
     within_sd : number, array (d,) or mapping from parameter names, optional
         The typical SD within a cluster, when S is learned. The default is 0.3 of the study's
         prior SD; with the default kappa, a subject's prior variance is then the study's.
-    scale_shape : float
-        The shape of that Gamma prior. At 0.5 the SD within a cluster is half-Normal.
+    scale_shape : number, array (d,) or mapping from parameter names
+        The shape of that Gamma prior. At 0.5 the SD within a cluster is half-Normal; at 1000 it
+        stays at `within_sd`.
     concentration : float
         The Dirichlet count of each cluster.
     effect_sd : number, array (d,) or mapping from parameter names, optional
@@ -62,13 +64,15 @@ class ClusterPrior:
     nu: int | None = None
     scale: Any = None
     within_sd: Any = None
-    scale_shape: float = 0.5
+    scale_shape: Any = _SCALE_SHAPE
     concentration: float = 4.0
     effect_sd: Any = None
 
     def __post_init__(self) -> None:
-        for name in ("kappa", "scale_shape", "concentration"):
+        for name in ("kappa", "concentration"):
             positive_number(name, getattr(self, name))
+        if not isinstance(self.scale_shape, Mapping | pd.Series | np.ndarray | list | tuple):
+            positive_number("scale_shape", self.scale_shape)
         if self.scale is not None and self.within_sd is not None:
             raise InputError("Give either scale, which is fixed, or within_sd, which is learned.")
 
@@ -91,17 +95,27 @@ def _vector(name: str, given: Any, default: np.ndarray, parameters: Parameters) 
     return values
 
 
+def _positive_vector(
+    name: str, given: Any, default: np.ndarray, parameters: Parameters
+) -> np.ndarray:
+    values = _vector(name, given, default, parameters)
+    if np.any(values <= 0):
+        raise InputError(f"{name} must be positive; got {values.tolist()}.")
+    return values
+
+
 def _hyperparameters(prior: ClusterPrior, parameters: Parameters) -> Hyperparameters:
     """Fill in the defaults for `parameters`, which are the clustered ones."""
     size = len(parameters.names)
     nu = max(4 * size, 12) if prior.nu is None else prior.nu
     # PyMC's Wishart takes whole degrees of freedom only.
     nu = whole_number("nu", int(nu) if isinstance(nu, float) and nu.is_integer() else nu, size)
-    within_sd = _vector(
+    within_sd = _positive_vector(
         "within_sd", prior.within_sd, 0.3 * np.sqrt(parameters.variance), parameters
     )
-    if np.any(within_sd <= 0):
-        raise InputError(f"within_sd must be positive; got {within_sd.tolist()}.")
+    shape = _positive_vector(
+        "scale_shape", prior.scale_shape, np.full(size, _SCALE_SHAPE), parameters
+    )
     scale = np.diag(nu * within_sd**2)
     if prior.scale is not None:
         scale = real_array("scale", prior.scale)
@@ -116,8 +130,8 @@ def _hyperparameters(prior: ClusterPrior, parameters: Parameters) -> Hyperparame
         nu=float(nu),
         scale=scale,
         learn_scale=prior.scale is None,
-        scale_shape=float(prior.scale_shape),
-        scale_rate=prior.scale_shape / np.diag(scale),
+        scale_shape=shape,
+        scale_rate=shape / np.diag(scale),
     )
 
 
@@ -196,9 +210,7 @@ def make_hierarchy(
     parameters = Parameters(parameters.names, parameters.mean, parameters.variance, mask)
     prior, inside = prior or ClusterPrior(), parameters.only(mask)
     coded = make_covariates(covariates, study.subjects)
-    effect_sd = _vector("effect_sd", prior.effect_sd, np.sqrt(inside.variance), inside)
-    if np.any(effect_sd <= 0):
-        raise InputError(f"effect_sd must be positive; got {effect_sd.tolist()}.")
+    effect_sd = _positive_vector("effect_sd", prior.effect_sd, np.sqrt(inside.variance), inside)
     per_unit = effect_sd / coded.design.std(axis=0)[:, None]
     return Hierarchy(
         study._subjects, parameters, int(clusters), _hyperparameters(prior, inside), coded, per_unit

@@ -21,7 +21,7 @@ class Hyperparameters(NamedTuple):
     nu: float
     scale: np.ndarray  # (d, d): the fixed value, or the prior mean
     learn_scale: bool
-    scale_shape: float
+    scale_shape: np.ndarray  # (d,)
     scale_rate: np.ndarray  # (d,)
 
 

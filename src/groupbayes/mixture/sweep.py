@@ -26,9 +26,10 @@ from groupbayes.subjects.protocol import Subjects
 
 _SLOW_SUBJECT_MOVES = 2
 _SWEEPS_A_GLIDE = 3
-_GRADIENT_COST = 1.5  # likelihoods
+_GRADIENT_COST = 1.2  # likelihoods
+_FRAME_COST = 2.0  # Gaussian sweeps
 # Unsolvable proposals and runaway glides give NaN odds, and NaN is a refusal.
-_NAN_REFUSES: dict[str, Any] = {"invalid": "ignore", "over": "ignore"}
+_NAN_REFUSES: dict[str, Any] = {"invalid": "ignore", "over": "ignore", "divide": "ignore"}
 _CALL_COST = 1e-4  # nominal seconds of Python around one likelihood
 
 
@@ -104,11 +105,12 @@ class Sweeper:
         if hierarchy.subjects.is_gaussian:
             return gaussian_sweep_cost(hierarchy) + _CALL_COST / 2
         solves = [_CALL_COST + len(active) * hierarchy.subjects.cost for active, _ in self._batches]
-        leaps = steps.leaps
-        extra = _GRADIENT_COST * (leaps + 2) / _SWEEPS_A_GLIDE if leaps else 0
-        if not hierarchy.is_independent:
-            extra += hierarchy.prior.learn_scale + (leaps == 0)
-        return sum(solves) + extra * solves[0] + gaussian_sweep_cost(hierarchy)
+        gaussian = gaussian_sweep_cost(hierarchy)
+        if steps.leaps:
+            leap = _GRADIENT_COST * solves[0] + _FRAME_COST * (_CALL_COST + gaussian)
+            return sum(solves) + gaussian + leap * (steps.leaps + 2) / _SWEEPS_A_GLIDE
+        shifts = 0 if hierarchy.is_independent else 1 + hierarchy.prior.learn_scale
+        return sum(solves) + gaussian + shifts * solves[0]
 
     def sweep(self, state: State, steps: Steps, blend: Blend, rng: np.random.Generator) -> float:
         """Update `state`; return the share of the subjects' proposals that were accepted."""
@@ -122,12 +124,12 @@ class Sweeper:
         acceptance = self.move_subjects(state, conditionals, steps, blend, rng)
         with np.errstate(**_NAN_REFUSES):
             if steps.leaps and steps.sweeps % _SWEEPS_A_GLIDE == 0:
-                self._glide(state, steps, blend, rng)
+                glide(hierarchy, self.surrogate, state, blend, steps, rng)
             if not hierarchy.is_independent:
                 if not steps.leaps:
                     self._shift_means(state, steps, blend, rng)
-                if prior.learn_scale:
-                    self._rescale(state, steps, blend, rng)
+                    if prior.learn_scale:
+                        self._rescale(state, steps, blend, rng)
                 draw_labels(state.population, rng)
                 update_clusters(prior, state.population, rng)
                 draw_effects(hierarchy, state.population, rng)
@@ -174,11 +176,6 @@ class Sweeper:
         population.labels[moved], population.x[moved] = labels[accepted], x[accepted]
         state.e[moved], state.excess[moved] = e[accepted], excess[accepted]
         return len(moved) / len(active)
-
-    def _glide(self, state: State, steps: Steps, blend: Blend, rng: np.random.Generator) -> None:
-        sizes = steps.glides * rng.uniform(0.5, 1.2)
-        acceptance = glide(self.hierarchy, self.surrogate, state, blend, sizes, steps.leaps, rng)
-        steps.adapt_glides(acceptance if self.hierarchy.is_independent else acceptance.mean())
 
     def _gains(
         self, state: State, trial: Population, blend: Blend

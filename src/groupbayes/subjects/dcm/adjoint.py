@@ -40,72 +40,110 @@ def _clear(values: LaneArray) -> None:
 
 
 @inlined
-def _pull_slopes(
-    system: System, d_system: System, state: LaneArray, d_slopes: LaneArray, d_state: LaneArray
+def _pull_balloon(
+    system: System, d_system: System, state: LaneArray, r: int, d_slopes: tuple[Lanes, ...]
+) -> tuple[Lanes, ...]:
+    """The derivative by a region's five states, from that by the slopes of the last four."""
+    s, f, w, q = state[r, S], state[r, F], state[r, W], state[r, Q]
+    kappa, rate = system.hemodynamics[0, r], system.hemodynamics[1, r]
+    d_s, d_f, d_w, d_q = d_slopes[0], d_slopes[1], d_slopes[2] * (0.125 * rate), d_slopes[3] * rate
+    held = maximum(f, eq.LOW_FLOW)
+    both = 1.0 / (w * held)  # one division gives two inverses
+    inverse_w, exponent = both * held, both * w * eq.LOG_UNEXTRACTED
+    outflow, inverse_w7, unextracted = eq.powers(w)[1], eq.powers(inverse_w)[0], eq.unextracted(f)
+    inflow = f * inverse_w7
+    # By the logarithms of kappa and tau, which are the parameters.
+    d_system.hemodynamics[0, r] -= d_s * kappa * s
+    d_system.hemodynamics[1, r] -= d_w * (inflow - outflow * w) + d_q * (
+        f * (1 / eq.E0) * (1.0 - unextracted) - outflow * q
+    )
+    extraction = (1.0 - unextracted * (1.0 - exponent)) * (1 / eq.E0)
+    return (
+        d_s,
+        d_f - kappa * d_s,
+        d_w * inverse_w7 + d_q * extraction - eq.GAMMA * d_s,
+        d_w * (-7.0 * inflow * inverse_w - 18.0 * outflow) - d_q * (17.0 * outflow * inverse_w * q),
+        0.0 - d_q * outflow,
+    )
+
+
+@inlined
+def _pull_coupling(
+    system: System, d_system: System, stages: LaneArray, d_x: LaneArray, first: int, end: int
 ) -> None:
-    """Set `d_state`, and add to `d_system`, from the derivative by the slopes at `state`."""
-    regions = len(state)
-    for r in range(regions):
-        s, f, w, q = state[r, S], state[r, F], state[r, W], state[r, Q]
-        kappa, rate = system.hemodynamics[0, r], system.hemodynamics[1, r]
-        w7, outflow = eq.powers(w)
-        inverse_w, inverse_w7 = 1.0 / w, 1.0 / w7
-        exponent = eq.LOG_UNEXTRACTED / maximum(f, eq.LOW_FLOW)
-        unextracted = eq.unextracted(f)
-        d_s, d_w, d_q = d_slopes[r, S], d_slopes[r, W] * (0.125 * rate), d_slopes[r, Q] * rate
-        d_state[r, X] = d_s
-        d_state[r, S] = d_slopes[r, F] - kappa * d_s
-        d_state[r, F] = (
-            d_w * inverse_w7
-            + d_q * (1.0 - unextracted * (1.0 - exponent)) * (1 / eq.E0)
-            - eq.GAMMA * d_s
-        )
-        d_state[r, W] = d_w * (-7.0 * f * inverse_w7 * inverse_w - 18.0 * outflow) - d_q * (
-            17.0 * outflow * inverse_w * q
-        )
-        d_state[r, Q] = 0.0 - d_q * outflow
-        # By the logarithms of kappa and tau, which are the parameters.
-        d_system.hemodynamics[0, r] -= d_s * kappa * s
-        d_system.hemodynamics[1, r] -= d_w * (f * inverse_w7 - outflow * w) + d_q * (
-            f * (1 / eq.E0) * (1.0 - unextracted) - outflow * q
-        )
-    for i in range(regions):
-        d_system.drive[i] += d_slopes[i, X]
-        for j in range(regions):
-            d_state[j, X] += system.coupling[i, j] * d_slopes[i, X]
-            d_entry = d_slopes[i, X] * state[j, X]
+    """Add the share of some stages with one J. `d_x` is by their neuronal slopes."""
+    for i in range(len(system.drive)):
+        total = d_system.drive[i]
+        for stage in range(first, end):
+            total += d_x[stage, i]
+        d_system.drive[i] = total
+        for j in range(len(system.drive)):
+            d_entry = broadcast(0.0)
+            for stage in range(first, end):
+                d_entry += d_x[stage, i] * stages[stage, j, X]
             if i == j and system.log_diagonal:
                 d_entry *= system.coupling[i, i]
             d_system.coupling[i, j] = d_entry
             d_system.linear[i, j] += d_entry
-    for p in range(system.first_d, system.end_d):
-        gate, d_entry = (
-            system.terms[p, 1],
-            d_system.coupling[system.terms[p, 2], system.terms[p, 3]],
+
+
+@inlined
+def _pull_stage(
+    system: System,
+    d_system: System,
+    stages: LaneArray,
+    step: Lanes,
+    work: LaneArray,
+    d_x: LaneArray,
+    stage: int,
+) -> None:
+    """Set `work[stage + 1]`, the derivative by this stage's state. `work[5]` stays zero."""
+    d_end, d_stage, d_next, state = work[0], work[stage + 1], work[stage + 2], stages[stage]
+    ahead, weight = step * STAGE_OFFSETS[stage], step * STAGE_WEIGHTS[stage]
+    regions, gated = len(system.drive), system.end_d > system.first_d
+    if gated:
+        eq.set_coupling(system, state)
+    for r in range(regions):
+        d_x[stage, r] = weight * d_end[r, X] + ahead * d_next[r, X]
+    for r in range(regions):
+        d_slopes = (
+            weight * d_end[r, S] + ahead * d_next[r, S],
+            weight * d_end[r, F] + ahead * d_next[r, F],
+            weight * d_end[r, W] + ahead * d_next[r, W],
+            weight * d_end[r, Q] + ahead * d_next[r, Q],
         )
-        d_system.theta[p] += d_entry * state[gate, X]
-        d_state[gate, X] += d_entry * system.theta[p]
+        total, d_stage[r, S], d_stage[r, F], d_stage[r, W], d_stage[r, Q] = _pull_balloon(
+            system, d_system, state, r, d_slopes
+        )
+        for i in range(regions):
+            total += system.coupling[i, r] * d_x[stage, i]
+        d_stage[r, X] = total
+    if gated:
+        _pull_coupling(system, d_system, stages, d_x, stage, stage + 1)
+        terms = system.terms
+        for p in range(system.first_d, system.end_d):
+            gate, d_entry = terms[p, 1], d_system.coupling[terms[p, 2], terms[p, 3]]
+            d_system.theta[p] += d_entry * state[gate, X]
+            d_stage[gate, X] += d_entry * system.theta[p]
 
 
 @inlined
 def _pull_step(
-    system: System, d_system: System, stages: LaneArray, step: Lanes, work: LaneArray
+    system: System,
+    d_system: System,
+    stages: LaneArray,
+    step: Lanes,
+    work: LaneArray,
+    d_x: LaneArray,
 ) -> None:
     """Carry `work[0]` from the end of a step to its start; `stages` are that step's."""
-    d_state, d_end, d_slopes, d_stage = work[0], work[1], work[2], work[3]
-    copy_state(d_state, d_end)
-    _clear(d_stage)
     for stage in range(3, -1, -1):
-        ahead, weight = step * STAGE_OFFSETS[stage], step * STAGE_WEIGHTS[stage]
-        for r in range(len(d_state)):
-            for i in range(5):
-                d_slopes[r, i] = weight * d_end[r, i] + ahead * d_stage[r, i]
-        if system.end_d > system.first_d:
-            eq.set_coupling(system, stages[stage])
-        _pull_slopes(system, d_system, stages[stage], d_slopes, d_stage)
-        for r in range(len(d_state)):
-            for i in range(5):
-                d_state[r, i] += d_stage[r, i]
+        _pull_stage(system, d_system, stages, step, work, d_x, stage)
+    if system.end_d == system.first_d:
+        _pull_coupling(system, d_system, stages, d_x, 0, 4)
+    for r in range(len(system.drive)):
+        for i in range(5):
+            work[0, r, i] += (work[1, r, i] + work[2, r, i]) + (work[3, r, i] + work[4, r, i])
 
 
 @inlined
@@ -176,11 +214,13 @@ def _pull_block(
     d_path: LaneArray,
     stages: LaneArray,
     work: LaneArray,
+    d_x: LaneArray,
 ) -> None:
     steps, inputs = as_lanes(plan.steps)[block], as_lanes(plan.inputs)[block]
     gain = as_lanes(plan.constants)[block, 0]
     rows = plan.input_rows[block]
     _clear(work[0])
+    _clear(work[5])
     for t in range(len(steps) - 1, -1, -1):
         for r in range(work.shape[1]):
             work[0, r, W] += d_path[t + 1, r, 0]
@@ -196,7 +236,9 @@ def _pull_block(
             integrate.runge_kutta(system, stages[most, 0], step, stages[most], work[1])
             most += 1
         for part in range(most - 1, -1, -1):
-            _pull_step(system, d_system, stages[part], where_less(part, count, length, 0.0), work)
+            _pull_step(
+                system, d_system, stages[part], where_less(part, count, length, 0.0), work, d_x
+            )
         if t == 0 or rows[t] != rows[t - 1]:
             _pull_input(d_system, inputs[rows[t]], gain)
     for p in range(system.end_d, len(system.terms)):
@@ -212,7 +254,8 @@ def pull_bold(theta: np.ndarray, plan: Plan, solution: Solution, d_bold: np.ndar
     system, d_system = integrate.new_system(plan), integrate.new_system(plan)
     paths, parts = integrate.histories(plan, solution)
     d_path = empty_lanes((paths.shape[1], regions, 2))
-    stages, work = empty_lanes((integrate.MAX_PARTS, 4, regions, 5)), empty_lanes((4, regions, 5))
+    stages, work = empty_lanes((integrate.MAX_PARTS, 4, regions, 5)), empty_lanes((6, regions, 5))
+    d_x = empty_lanes((4, regions))
     gradient = np.zeros(theta.shape)
     for block in range(len(plan.steps)):
         integrate.load_parameters(system, theta, block)
@@ -221,7 +264,9 @@ def pull_bold(theta: np.ndarray, plan: Plan, solution: Solution, d_bold: np.ndar
         _clear(d_system.hemodynamics)
         _clear_input(d_system)
         _pull_readings(system, d_system, plan, block, paths[block], d_bold, d_path)
-        _pull_block(system, d_system, plan, block, paths[block], parts[block], d_path, stages, work)
+        _pull_block(
+            system, d_system, plan, block, paths[block], parts[block], d_path, stages, work, d_x
+        )
         for slot in range(min(WIDTH, len(theta) - block * WIDTH)):
             if not np.isnan(solution.bold[block, 0, 0, slot]):
                 for p in range(theta.shape[1]):

@@ -164,7 +164,7 @@ def region_slopes(system: System, state: LaneArray, r: int) -> tuple[Lanes, ...]
 
 
 # The largest rate x step that keeps BOLD within 1e-3 of its SD.
-_OSCILLATION_LIMIT = 0.7
+_OSCILLATION_SHARE = 0.7 / 0.75  # of the limit on decay
 _VOLUME_LIMIT = 1.5
 
 
@@ -182,8 +182,8 @@ def neuronal_pace(system: System, decay_limit: float) -> Lanes:
                     gain += absolute(coupling[i, j] * coupling[j, k])
         decay, loops = maximum(decay, absolute(coupling[i, i])), maximum(loops, gain)
     frequency = sqrt(loops)
-    return maximum(
-        (decay + 0.5 * frequency) * (1 / decay_limit), frequency * (1 / _OSCILLATION_LIMIT)
+    return maximum(decay + 0.5 * frequency, frequency * (1 / _OSCILLATION_SHARE)) * (
+        1 / decay_limit
     )
 
 
