@@ -1,15 +1,14 @@
 """Users' own ODEs and likelihoods, against closed forms."""
 
 import pickle
-from math import exp
 
 import numpy as np
 import pandas as pd
 import pytest
 from builders import noise
+from exact_decay import decay_study
 from scipy import stats
 from scipy.integrate import solve_ivp
-from scipy.special import logsumexp
 from toy_data import concentration, dosed, learners
 
 import groupbayes as gb
@@ -96,24 +95,7 @@ def test_an_ode_that_blows_up_has_likelihood_zero_and_spares_the_others():
 
 @pytest.mark.filterwarnings("ignore::groupbayes.ConvergenceWarning")  # short, and a true tie
 def test_the_evidence_of_an_ode_study_is_the_integral_on_a_grid():
-    times, rates = np.array([0.5, 1, 2, 4]), np.array([-0.6, 0.1, 0.4])
-    y = np.exp(-np.exp(rates)[:, None] * times) + 0.1 * noise(3, 4)
-    data = pd.DataFrame({"id": np.repeat([1, 2, 3], 4), "time": np.tile(times, 3), "y": y.ravel()})
-    functions = lambda t, x, p, c: -exp(p.k) * x[0], lambda p, c: 1.0, lambda t, x, p, c: x[0]
-    study = gb.Study.from_ode(
-        data, *functions, {"k": (0, 1), "log_noise_sd": (-2, 0.5)}, observed="y"
-    )
-    k, log_sd = np.linspace(-7, 7, 701), np.linspace(-5, 1, 121)
-    curves = np.exp(-np.exp(k)[:, None, None, None] * times)
-    terms = stats.norm.logpdf(y, curves, np.exp(log_sd)[:, None, None]).sum(axis=-1)
-    given_k = logsumexp(terms + stats.norm.logpdf(log_sd, -2, 0.5)[:, None], axis=1) + np.log(0.05)
-    alone = logsumexp(given_k + stats.norm.logpdf(k)[:, None], axis=0) + np.log(0.02)
-    # With the population integrated out, the three rates are multivariate t.
-    grid = np.stack(np.meshgrid(*[k[::5]] * 3, indexing="ij"), axis=-1)
-    joint = stats.multivariate_t(shape=(np.eye(3) + 1) / 4, df=4).logpdf(grid)
-    together = logsumexp(joint + sum(np.ix_(*given_k[::5].T))) + 3 * np.log(0.1)
-
-    prior = gb.ClusterPrior(mean=0, kappa=1, nu=4, scale=1)
+    study, prior, alone, together = decay_study()
     table = gb.compare_clusters(
         study, ["independent", 1], prior=prior, target_se=0.15, draws=400, tune=100, **QUIET
     ).table

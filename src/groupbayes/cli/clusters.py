@@ -86,6 +86,13 @@ def cluster(
             "The default is A, B, C and D."
         ),
     ] = None,
+    hold: Annotated[
+        list[str] | None,
+        Option(
+            help="Do not learn the spread of these parameters, such as A, so that their cluster "
+            "means keep to the study's prior. Repeat it for more."
+        ),
+    ] = None,
     covariates: Annotated[Path | None, Option(help="A table with a row for each subject.")] = None,
     estimates: Annotated[
         bool, Option("--estimates", help="Use SPM's estimates instead of the series.")
@@ -121,6 +128,7 @@ def cluster(
         clusters=[
             int(word) if word.isdecimal() else word for word in clusters.replace(",", " ").split()
         ],
+        prior=gb.ClusterPrior(nu=1000, scale_shape=dict.fromkeys(hold, 1000)) if hold else None,
         clustered=clustered or None,
         covariates=covariates,
         sensitivity=sensitivity,

@@ -25,6 +25,24 @@ def worst_rhat(ladder: xr.Dataset) -> float:
     return float(np.max([ladder.attrs["rhat"], *ladder["rhat"].values[varies.values]]))
 
 
+def disagreement(ladder: xr.Dataset, path: str, cure: str) -> list[str]:
+    if (rhat := worst_rhat(ladder)) <= MAX_LADDER_RHAT:
+        return []
+    return [
+        f"The chains disagree on {path} (R-hat {rhat:.2f}, limit {MAX_LADDER_RHAT}), so the "
+        f"evidence may be off by more than its standard error. {cure}"
+    ]
+
+
+def missed_target(se: float, target_se: float) -> list[str]:
+    if se <= target_se:
+        return []
+    return [
+        f"The standard error of the evidence is {se:.2g}, above the target of {target_se:g}. "
+        "Raise effort."
+    ]
+
+
 def _joined(records: Sequence[Record], join: Callable[[Any], np.ndarray]) -> Record:
     return Record(*map(join, zip(*records, strict=True)))
 

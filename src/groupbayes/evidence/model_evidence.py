@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from groupbayes.diagnostics import Diagnostics
 from groupbayes.errors import InputError, listing, positive_number, warn_doubtful, whole_number
 from groupbayes.evidence.bridge import Estimate
-from groupbayes.evidence.integration import MAX_LADDER_RHAT, integrate_path, worst_rhat
+from groupbayes.evidence.integration import disagreement, integrate_path, missed_target, worst_rhat
 from groupbayes.execution import progress_bars
 from groupbayes.provenance import provenance
 from groupbayes.results import Result
@@ -91,17 +91,9 @@ def _possible_share(density: Any, target_se: float) -> tuple[Estimate, Any]:
 
 
 def _checks(ladder: xr.Dataset, se: float, target_se: float) -> Diagnostics:
-    problems = []
-    if not (rhat := worst_rhat(ladder)) <= MAX_LADDER_RHAT:
-        problems.append(
-            f"The chains disagree on the path (R-hat {rhat:.2f}, limit {MAX_LADDER_RHAT}), so the "
-            "evidence may be off by more than its standard error. Raise effort, or reparameterise."
-        )
-    if not se <= target_se:
-        problems.append(
-            f"The standard error is {se:.2g}, above the target of {target_se:g}. Raise effort."
-        )
-    return Diagnostics(not problems, rhat, float(ladder["ess"].min()), problems)
+    problems = disagreement(ladder, "the path", "Raise effort, or reparameterise.")
+    problems += missed_target(se, target_se)
+    return Diagnostics(not problems, worst_rhat(ladder), float(ladder["ess"].min()), problems)
 
 
 def log_evidence(

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from groupbayes.evidence.integration import MAX_LADDER_RHAT, integrate_path, worst_rhat
+from groupbayes.evidence.integration import disagreement, integrate_path, missed_target
 from groupbayes.evidence.ladder import Path, Walker
 from groupbayes.mixture.chain import draw_budget, fit_sweeper
 from groupbayes.mixture.conjugate import draw_labels
@@ -85,15 +85,5 @@ def candidate_evidence(
 def evidence_problems(evidence: xr.DataTree, target_se: float) -> list[str]:
     problems = []
     for name, leg in evidence.children.items():
-        if not (rhat := worst_rhat(leg.to_dataset())) <= MAX_LADDER_RHAT:
-            problems.append(
-                f"The chains disagree on the path {_LEG_TEXTS[name]} (R-hat {rhat:.2f}, limit "
-                f"{MAX_LADDER_RHAT}), so "
-                "the evidence may be off by more than its standard error. Raise effort."
-            )
-    if not (se := evidence.attrs["se"]) <= target_se:
-        problems.append(
-            f"The standard error of the evidence is {se:.2f}, above the target of {target_se:g}. "
-            "Raise effort."
-        )
-    return problems
+        problems += disagreement(leg.to_dataset(), f"the path {_LEG_TEXTS[name]}", "Raise effort.")
+    return problems + missed_target(evidence.attrs["se"], target_se)

@@ -18,12 +18,12 @@ from groupbayes.errors import InputError, listing, warn_doubtful
 from groupbayes.lanes import to_blocks
 from groupbayes.mixture.blend import TRUE_LIKELIHOOD
 from groupbayes.mixture.chain import fit_sweeper
+from groupbayes.mixture.checks import poor_fits
 from groupbayes.mixture.conditionals import condition, subject_marginals
 from groupbayes.mixture.covariates import Covariates, make_covariates
 from groupbayes.mixture.draws import Draws
 from groupbayes.mixture.modes import find_modes
 from groupbayes.mixture.options import Options
-from groupbayes.mixture.packing import poor_fits
 from groupbayes.mixture.prior import Hierarchy, make_hierarchy
 from groupbayes.mixture.regression import shifted
 from groupbayes.mixture.state import Conditionals, Gaussians, Population

@@ -1,15 +1,14 @@
 """Turn raw draws into the DataTree of a fit: relabelled, checked and with its settings."""
 
 import json
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from groupbayes.diagnostics import Diagnostics, diagnose
-from groupbayes.errors import listing
+from groupbayes.mixture.checks import check_sampling, poor_fits
 from groupbayes.mixture.draws import Draws
 from groupbayes.mixture.effects import effects_table
 from groupbayes.mixture.options import Options
@@ -18,9 +17,6 @@ from groupbayes.mixture.prior import Hierarchy
 from groupbayes.mixture.relabel import matching_orders, memberships
 from groupbayes.provenance import provenance
 from groupbayes.seeds import stream
-
-_LOW_EXPLAINED_VARIANCE = 0.1
-_SEPARATE_MODES, _LONG_RUN = 1.2, 500  # R-hat, and draws a chain
 
 
 def _clusters(hierarchy: Hierarchy, raw: xr.Dataset) -> tuple[dict[str, Any], np.ndarray]:
@@ -98,44 +94,6 @@ def model_settings(hierarchy: Hierarchy) -> dict[str, Any]:
     }
 
 
-def _check(posterior: xr.Dataset, stats: xr.Dataset, options: Options) -> Diagnostics:
-    cure = (
-        "Raise draws and tune." if options.sampler == "nuts" else "Raise effort, or draws and tune."
-    )
-    diagnostics = diagnose(posterior.drop_vars("cluster_covariance", errors="ignore"), cure)
-    problems = list(diagnostics.problems)
-    if diagnostics.max_rhat > _SEPARATE_MODES and posterior.sizes["draw"] >= _LONG_RUN:
-        problems.append(
-            "Chains this far apart are probably in different modes, which more work may not join. "
-            "Means and intervals then blend the modes in arbitrary shares. Cluster fewer "
-            "parameters, or tighten the prior."
-        )
-    if posterior.sizes["chain"] < options.chains or posterior.sizes["draw"] < options.draws:
-        problems.append("Sampling was interrupted, so there are fewer draws than were asked for.")
-    if "diverging" in stats and (count := int(stats["diverging"].sum())):
-        problems.append(
-            f"NUTS diverged in {count} draws and may miss a part of the posterior. Use the "
-            "default sampler."
-        )
-    return replace(diagnostics, converged=not problems, problems=problems)
-
-
-def poor_fits(names: tuple[str, ...], explained: np.ndarray) -> list[str]:
-    poor = [
-        f"{names[n]} ({max(explained[n], 0):.0%})"
-        for n in np.argsort(explained)
-        if explained[n] < _LOW_EXPLAINED_VARIANCE
-    ]
-    if not poor:
-        return []
-    return [
-        f"The model explains less than {_LOW_EXPLAINED_VARIANCE:.0%} of the variance of "
-        f"{len(poor)} of "
-        f"{len(names)} subjects: {listing(poor)}. Their parameters and clusters owe much to the "
-        "prior."
-    ]
-
-
 def pack(
     hierarchy: Hierarchy, options: Options, raw: xr.DataTree, log_likelihood: bool
 ) -> xr.DataTree:
@@ -165,7 +123,7 @@ def _pack(
         },
         {"subject": draws["subject"], "cluster": np.arange(1, shares.shape[1] + 1)},
     )
-    diagnostics = _check(groups["posterior"], stats, options)
+    diagnostics = check_sampling(hierarchy, groups["posterior"], stats, options)
     diagnostics.problems.extend(
         report.problems + poor_fits(hierarchy.subjects.names, report.explained_variance)
     )

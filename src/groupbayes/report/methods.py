@@ -3,6 +3,12 @@
 import json
 from typing import Any
 
+import numpy as np
+
+from groupbayes.errors import listing
+
+_HELD = 100  # a Gamma shape that leaves an SD within about 5%
+
 _REFERENCES = {
     "Abril-Pla et al. 2023": (
         "PyMC: a modern, and comprehensive probabilistic programming framework in Python. PeerJ "
@@ -49,6 +55,11 @@ def _population(settings: dict[str, Any], clusters: str) -> str:
         f"concentration {prior['concentration']:g} and Normal-inverse-Wishart priors (kappa = "
         f"{prior['kappa']:g}, nu = {prior['nu']}, {scale})."
     )
+    shapes = np.broadcast_to(prior.get("scale_shape", 0), len(settings["clustered"]))
+    if held := [
+        name for name, shape in zip(settings["clustered"], shapes, strict=True) if shape >= _HELD
+    ]:
+        text += f" A tight prior held the scale of {listing(held, len(held))}."
     if coding := settings.get("covariates"):
         text += f" The clusters shared linear effects of {', '.join(coding['names'])}, centred."
     return text
