@@ -5,10 +5,14 @@ Runs are an eighth of the default.
 
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 
 import groupbayes as gb
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from empty_cluster import log_factor_of_one_fewer
 
 LINEAR = {"published gain": [-108, 0, 3], "published RMSE": [2.353, 0.1165, 0.0894]}
 BILINEAR = {"published gain": [-219, 0, 2], "published RMSE": [2.7939, 0.3793, 0.3625]}
@@ -29,3 +33,9 @@ if __name__ == "__main__":
         for name, values in (BILINEAR if model == "bilinear" else LINEAR).items():
             table[name] = [*values, np.nan, np.nan]
         print(model, table.round(3).to_string(), sep="\n", flush=True)
+        for k in (3, 4):
+            gap = table.at[k - 1, "log_evidence"] - table.at[k, "log_evidence"]
+            se = np.hypot(table.at[k - 1, "se"], table.at[k, "se"])
+            other, error = log_factor_of_one_fewer(result.fits[k])
+            print(f"K = {k - 1} over {k}: {gap:.2f} ± {se:.2f} by integration,", end=" ")
+            print(f"{other:.2f} ± {error:.2f} by the odds of an empty cluster", flush=True)

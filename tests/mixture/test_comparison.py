@@ -7,6 +7,7 @@ import pytest
 import references
 import xarray as xr
 from builders import hierarchy_of, noise, run_chains, small_dcm_study, two_groups
+from empty_cluster import log_factor_of_one_fewer
 from scipy import stats
 from scipy.special import logsumexp
 from toy_subjects import BentSubjects, bent_reference
@@ -141,6 +142,15 @@ def test_the_table_the_best_fit_and_the_closed_form(comparison):
 def test_one_cluster_wins_without_subgroups():
     study = gb.Study.from_estimates(0.2 * noise(40, 5), 0.01 * np.eye(5))
     assert quiet_comparison(study, [1, 2], draws=300, tune=50).best.clusters == 1
+
+
+def test_the_gap_between_two_k_is_the_odds_of_an_empty_cluster():
+    result = quiet_comparison(two_groups(), [2, 3], draws=500, tune=100, cores=1)
+    expected, error = log_factor_of_one_fewer(result.fits[3])
+    values, errors = result.table["log_evidence"], [*result.table["se"], error]
+    tolerance = 4 * np.linalg.norm(errors)
+    assert tolerance < expected  # or a gap of zero would pass
+    assert values[2] - values[3] == pytest.approx(expected, abs=tolerance)
 
 
 def test_a_tie_and_a_missed_target_warn():
