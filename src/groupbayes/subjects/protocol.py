@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 import xarray as xr
 
-from groupbayes.errors import InputError, listing
+from groupbayes.errors import InputError, listing, positive_number, real_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,14 @@ class Parameters:
                 )
             chosen |= matches
         return chosen
+
+
+def prior_moments(name: str, prior: Any) -> tuple[float, float]:
+    """The mean and variance of a user's (mean, sd)."""
+    pair = real_array(f"The prior of {name}", prior)
+    if pair.shape != (2,) or not np.isfinite(pair[0]):
+        raise InputError(f"The prior of {name} must be a finite (mean, sd); got {prior!r}.")
+    return float(pair[0]), positive_number(f"The prior SD of {name}", float(pair[1])) ** 2
 
 
 class Expansion(NamedTuple):

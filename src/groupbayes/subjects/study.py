@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from groupbayes.errors import InputError, listing, naming, positive_number, real_array, unique_names
+from groupbayes.errors import InputError, listing, naming, real_array, unique_names
 from groupbayes.subjects.dcm.arrays import axes, column_names, for_each
 from groupbayes.subjects.dcm.model import DcmSubjects
 from groupbayes.subjects.dcm.network import Network, find_convention
 from groupbayes.subjects.dcm.noise import NoisePrior
 from groupbayes.subjects.dcm.recording import make_recording
 from groupbayes.subjects.estimates import gaussian_subjects
-from groupbayes.subjects.protocol import Parameters, Subjects
+from groupbayes.subjects.protocol import Parameters, Subjects, prior_moments
 
 
 class Study:
@@ -260,14 +260,8 @@ class Study:
         """
         mean, variance = self._parameters.mean.copy(), self._parameters.variance.copy()
         for pattern, prior in (priors or {}).items():
-            pair = real_array(f"The prior of {pattern}", prior)
-            if pair.shape != (2,) or not np.isfinite(pair[0]):
-                raise InputError(
-                    f"The prior of {pattern} must be a finite (mean, sd); got {prior!r}."
-                )
             chosen = self._parameters.select(pattern)
-            mean[chosen] = pair[0]
-            variance[chosen] = positive_number(f"The prior SD of {pattern}", float(pair[1])) ** 2
+            mean[chosen], variance[chosen] = prior_moments(pattern, prior)
         subjects = self._subjects
         if noise is not None:
             if not isinstance(subjects, DcmSubjects) or not isinstance(noise, NoisePrior):

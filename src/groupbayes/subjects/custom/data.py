@@ -7,22 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from groupbayes.errors import InputError, listing, naming, positive_number, real_array, unique_names
+from groupbayes.errors import InputError, listing, naming, unique_names
 from groupbayes.io.tables import read_table
-from groupbayes.subjects.protocol import Parameters
+from groupbayes.subjects.protocol import Parameters, prior_moments
 from groupbayes.words import bare, level_name, names_subjects
 
 
 def make_parameters(priors: Any) -> Parameters:
-    if not isinstance(priors, Mapping) or not priors:
+    if not isinstance(priors, Mapping) or not priors or "" in priors:
         raise InputError('priors must map names to (mean, sd), as in {"log_rate": (0, 1)}.')
-    pairs = []
-    for name, prior in priors.items():
-        pair = real_array(f"The prior of {name}", prior)
-        if pair.shape != (2,) or not np.isfinite(pair[0]) or not str(name):
-            raise InputError(f"The prior of {name} must be a finite (mean, sd); got {prior!r}.")
-        pairs.append((pair[0], positive_number(f"The prior SD of {name}", float(pair[1])) ** 2))
-    mean, variance = np.array(pairs).T.copy()
+    mean, variance = np.array([prior_moments(*each) for each in priors.items()]).T.copy()
     names = unique_names("priors", priors, len(priors), "")
     return Parameters(names, mean, variance, np.ones(len(names), bool))
 
