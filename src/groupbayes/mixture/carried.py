@@ -191,7 +191,7 @@ def gaussian_sweeps(
             population.labels[n] = small.draw_category(log_weights, rng.random())
             for i in range(size):
                 white[n, i] = rng.standard_normal()
-        if prior.learn_scale:
+        if prior.learn_scale and size:  # independent subjects have no axis to rescale
             conditionals = _rescale(
                 prior, gaussians, power, conditionals, population, 2 + size // 8, rng
             )
