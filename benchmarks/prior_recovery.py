@@ -25,7 +25,7 @@ def evidence(study, clusters, rng):
     for _ in range(100):
         chain.draw()
     path = GaussianLeg(chain.sweeper, [chain.state.population] * 2, rng)
-    return integrate_path(path, rng.spawn(2), 0.6, 3.0, 1, lambda _: None)[0].attrs["value"]
+    return integrate_path(path, rng.spawn(2), 0.6, 3.0, None, lambda _: None)[0].attrs["value"]
 
 
 def lead_of_two(sizes, within_sd, seed, template, centres, covariances):
