@@ -1,12 +1,12 @@
-"""A Numba number type that holds one value for each of eight subjects.
+"""A Numba number type that holds one value for each of several subjects.
 
 One subject's ODE or Cholesky factor is serial work, but subjects are independent. Code written
 with `Lanes` reads like scalar code and compiles to vector instructions, without depending on
 LLVM's loop vectoriser. LLVM splits the vectors on processors with narrower registers. No
 arithmetic mixes lanes, so a subject's result never depends on its neighbours.
 
-Lanes are doubles, or singles where they are read from a float32 array. A single operand makes the
-result single, so one kernel serves both precisions.
+Lanes are eight doubles, or sixteen singles where they are read from a float32 array. Both fill 64
+bytes. One kernel serves both if it takes its width from `width_of` and its constants from `filled`.
 """
 
 import math
@@ -24,9 +24,8 @@ from numba.np.arrayobj import make_array, populate_array
 
 from groupbayes.numerics.caching import cached_njit
 
-WIDTH = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+_BYTES = 64
+WIDTH = _BYTES // 8  # of doubles
 
 _DOUBLES = np.zeros(1)
 
@@ -43,29 +42,35 @@ inner = njit(_nrt=False, **_NOT_FROM_PYTHON)
 inlined = njit(_nrt=False, forceinline=True, **_NOT_FROM_PYTHON)
 
 
-def to_blocks(rows: np.ndarray) -> np.ndarray:
-    """Turn (subject, ...) into (block, ..., lane). Spare lanes repeat the last subject."""
-    blocks = -(-len(rows) // WIDTH)
-    padded = rows[np.minimum(np.arange(blocks * WIDTH), len(rows) - 1)]
-    return np.ascontiguousarray(np.moveaxis(padded.reshape(blocks, WIDTH, *rows.shape[1:]), 1, -1))
+def to_blocks(rows: np.ndarray, precision: Any = np.float64) -> np.ndarray:
+    """Turn (subject, ...) into (block, ..., lane). Spare lanes repeat the last subject.
+
+    `precision` is that of the kernel that reads them, and sets the number of lanes.
+    """
+    width = _BYTES // np.dtype(precision).itemsize
+    blocks = -(-len(rows) // width)
+    padded = rows[np.minimum(np.arange(blocks * width), len(rows) - 1)]
+    return np.ascontiguousarray(
+        padded.reshape(blocks, width, math.prod(rows.shape[1:])).mT
+    ).reshape(blocks, *rows.shape[1:], width)
 
 
 def from_lanes(blocks: np.ndarray, subjects: int) -> np.ndarray:
     """The inverse of `to_blocks`."""
-    return np.moveaxis(blocks, -1, 1).reshape(len(blocks) * WIDTH, *blocks.shape[1:-1])[:subjects]
+    count = len(blocks) * blocks.shape[-1]
+    return np.moveaxis(blocks, -1, 1).reshape(count, *blocks.shape[1:-1])[:subjects]
 
 
 class _LanesType(types.Type):
     def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
+        self.dtype, self.width = dtype, 8 * _BYTES // dtype.bitwidth
         super().__init__(name=f"Lanes({dtype})")
 
     def can_convert_from(self, typing: Any, other: Any) -> Any:
-        is_number = isinstance(other, types.Float | types.Integer | _LanesType)
-        return Conversion.safe if is_number else None
+        return Conversion.safe if isinstance(other, types.Float | types.Integer) else None
 
     def unify(self, typing: Any, other: Any) -> Any:
-        return _common(self, other) if self.can_convert_from(typing, other) else None
+        return self if self.can_convert_from(typing, other) else None
 
 
 _lanes, _singles = _LanesType(types.float64), _LanesType(types.float32)
@@ -75,11 +80,17 @@ def _common(*kinds: Any) -> Any:
     return _singles if _singles in kinds else _lanes
 
 
+def _kind_of(example: Any) -> _LanesType:
+    """The lanes that go with an array of floats, an array of lanes, or lanes."""
+    held = example.dtype if isinstance(example, types.Array) else example
+    return held if isinstance(held, _LanesType) else _LanesType(held)
+
+
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        vector = _VECTOR if kind == _lanes else ir.VectorType(ir.FloatType(), WIDTH)
-        super().__init__(manager, kind, vector)
+        number = ir.DoubleType() if kind == _lanes else ir.FloatType()
+        super().__init__(manager, kind, ir.VectorType(number, kind.width))
 
 
 @lower_cast(types.Float, _LanesType)
@@ -88,13 +99,7 @@ def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any)
     scalar = context.cast(builder, value, source, target.dtype)
     blank = context.get_value_type(target)(ir.Undefined)
     first = builder.insert_element(blank, scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
-
-
-@lower_cast(_LanesType, _LanesType)
-def _convert(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
-    convert = builder.fpext if target == _lanes else builder.fptrunc
-    return convert(value, context.get_value_type(target))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), target.width)(None))
 
 
 def _widened(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
@@ -106,9 +111,16 @@ def _widened(context: Any, builder: Any, signature: Any, values: Any) -> list[An
 
 
 def _call_llvm(builder: Any, name: str, value: Any) -> Any:
-    kind, bits = ir.FunctionType(value.type, [value.type]), 64 if value.type == _VECTOR else 32
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f{bits}")
-    return builder.call(function, [value])
+    kind, width = ir.FunctionType(value.type, [value.type]), value.type.count
+    name = f"llvm.{name}.v{width}f{8 * _BYTES // width}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
+
+
+def _shift_to_exponent(builder: Any, value: Any) -> Any:
+    width = value.type.count
+    integers = ir.VectorType(ir.IntType(8 * _BYTES // width), width)
+    shift = integers([52 if width == WIDTH else 23] * width)
+    return builder.bitcast(builder.shl(builder.bitcast(value, integers), shift), value.type)
 
 
 def _unary(emit: Callable[[Any, Any], Any]) -> Any:
@@ -127,8 +139,22 @@ def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
 
 @intrinsic
 def broadcast(typing: Any, value: Any) -> Any:
-    """A number, or lanes of either precision, as doubles."""
+    """A number as doubles."""
     return _lanes(_lanes), lambda context, builder, signature, values: values[0]
+
+
+@intrinsic
+def filled(typing: Any, example: Any, value: Any) -> Any:
+    """A number as lanes in the precision of `example`."""
+    kind = _kind_of(example)
+    return kind(example, kind), lambda context, builder, signature, values: values[1]
+
+
+@intrinsic
+def width_of(typing: Any, example: Any) -> Any:
+    """The number of lanes in the precision of `example`, as a constant."""
+    width = _kind_of(example).width
+    return types.intp(example), lambda context, *_: context.get_constant(types.intp, width)
 
 
 def _define_operator(instruction: str, *operators: Any) -> None:
@@ -155,11 +181,7 @@ sqrt = _unary(lambda builder, x: _call_llvm(builder, "sqrt", x))
 # Where `a` is NaN these give `b`.
 maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-_low_bits_to_exponent = _unary(
-    lambda builder, x: builder.bitcast(
-        builder.shl(builder.bitcast(x, _INTEGERS), _INTEGERS([52] * WIDTH)), _VECTOR
-    )
-)
+_low_bits_to_exponent = _unary(_shift_to_exponent)
 
 
 @intrinsic
@@ -179,7 +201,7 @@ def any_less(typing: Any, left: Any, right: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         mask = builder.fcmp_ordered("<", *_widened(context, builder, signature, values))
-        bits = builder.bitcast(mask, ir.IntType(WIDTH))
+        bits = builder.bitcast(mask, ir.IntType(mask.type.count))
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(left, right), generate
@@ -201,12 +223,8 @@ def with_lane(typing: Any, value: Any, index: Any, number: Any) -> Any:
     return value(value, index, value.dtype), generate
 
 
-def _bytes(array: Any) -> int:
-    return WIDTH * array.dtype.dtype.bitwidth // 8
-
-
 def _view(context: Any, builder: Any, kind: Any, source: Any, data: Any, shape: list[Any]) -> Any:
-    size = context.get_constant(types.intp, _bytes(kind))
+    size = context.get_constant(types.intp, _BYTES)
     strides = [size]
     for extent in reversed(shape[1:]):
         strides.insert(0, builder.mul(strides[0], extent))
@@ -242,10 +260,8 @@ def aligned_lanes(typing: Any, flat: Any, shape: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         source = make_array(flat)(context, builder, values[0])
         address = builder.ptrtoint(source.data, ir.IntType(64))
-        address = builder.add(address, address.type(_bytes(kind) - 1))
-        data = builder.inttoptr(
-            builder.and_(address, address.type(-_bytes(kind))), source.data.type
-        )
+        address = builder.add(address, address.type(_BYTES - 1))
+        data = builder.inttoptr(builder.and_(address, address.type(-_BYTES)), source.data.type)
         return _view(context, builder, kind, source, data, cgutils.unpack_tuple(builder, values[1]))
 
     return kind(flat, shape), generate
@@ -257,7 +273,7 @@ def empty_lanes_like(example: np.ndarray, shape: tuple[int, ...]) -> LaneArray:
     count = 1
     for extent in shape:
         count *= extent
-    return aligned_lanes(np.empty((count + 1) * WIDTH, example.dtype), shape)
+    return aligned_lanes(np.empty((count + 1) * width_of(example), example.dtype), shape)
 
 
 @allocator
@@ -275,16 +291,17 @@ def lane_sum(value: Lanes) -> float:
 
 
 # Adding this rounds to a whole number and leaves the biased exponent in the lowest bits.
-_ROUNDER = 1.5 * 2.0**52 + 1023
+_ROUNDER, _SINGLE_ROUNDER = 1.5 * 2.0**52 + 1023, 1.5 * 2.0**23 + 127
 _TAYLOR = tuple(1 / math.factorial(order) for order in range(12))
 
 
 @inlined
 def exp(x: Lanes) -> Lanes:
-    """The exponential, to a relative 1e-13. The C library's would run one lane at a time."""
-    held = minimum(maximum(broadcast(x), -700.0), 700.0)
-    shifted = held * (1 / math.log(2)) + _ROUNDER
-    r = held - (shifted - _ROUNDER) * math.log(2)
+    """The exponential, for doubles to a relative 1e-13. C's would run one lane at a time."""
+    limit, rounder = (700.0, _ROUNDER) if width_of(x) == WIDTH else (80.0, _SINGLE_ROUNDER)
+    held = minimum(maximum(x, -limit), limit)
+    shifted = held * (1 / math.log(2)) + rounder
+    r = held - (shifted - rounder) * math.log(2)
     r2 = r * r
     r4 = r2 * r2
     c = _TAYLOR

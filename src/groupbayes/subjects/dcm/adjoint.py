@@ -6,18 +6,18 @@ A name that starts with `d_` holds the derivative of the final scalar by that qu
 import numpy as np
 
 from groupbayes.numerics.simd import (
-    WIDTH,
     LaneArray,
     Lanes,
     any_less,
     as_lanes,
-    broadcast,
     compiled,
     empty_lanes_like,
+    filled,
     inlined,
     lane,
     maximum,
     where_less,
+    width_of,
     with_lane,
 )
 from groupbayes.subjects.dcm import equations as eq
@@ -72,13 +72,13 @@ def _pull_coupling(
     system: System, d_system: System, stages: LaneArray, d_x: LaneArray, first: int, end: int
 ) -> None:
     """Add the share of some stages with one J. `d_x` is by their neuronal slopes."""
-    for i in range(len(system.drive)):
+    for i in range(len(system.regions)):
         total = d_system.drive[i]
         for stage in range(first, end):
             total += d_x[stage, i]
         d_system.drive[i] = total
-        for j in range(len(system.drive)):
-            d_entry = broadcast(0.0)
+        for j in range(len(system.regions)):
+            d_entry = filled(d_x, 0.0)
             for stage in range(first, end):
                 d_entry += d_x[stage, i] * stages[stage, j, X]
             if i == j and system.log_diagonal:
@@ -100,7 +100,7 @@ def _pull_stage(
     """Set `work[stage + 1]`, the derivative by this stage's state. `work[5]` stays zero."""
     d_end, d_stage, d_next, state = work[0], work[stage + 1], work[stage + 2], stages[stage]
     ahead, weight = step * STAGE_OFFSETS[stage], step * STAGE_WEIGHTS[stage]
-    regions, gated = len(system.drive), system.end_d > system.first_d
+    regions, gated = len(system.regions), system.end_d > system.first_d
     if gated:
         eq.set_coupling(system, state)
     for r in range(regions):
@@ -137,11 +137,13 @@ def _pull_step(
     d_x: LaneArray,
 ) -> None:
     """Carry `work[0]` from the end of a step to its start; `stages` are that step's."""
-    for stage in range(3, -1, -1):
-        _pull_stage(system, d_system, stages, step, work, d_x, stage)
+    _pull_stage(system, d_system, stages, step, work, d_x, 3)
+    _pull_stage(system, d_system, stages, step, work, d_x, 2)
+    _pull_stage(system, d_system, stages, step, work, d_x, 1)
+    _pull_stage(system, d_system, stages, step, work, d_x, 0)
     if system.end_d == system.first_d:
         _pull_coupling(system, d_system, stages, d_x, 0, 4)
-    for r in range(len(system.drive)):
+    for r in range(len(system.regions)):
         for i in range(5):
             work[0, r, i] += (work[1, r, i] + work[2, r, i]) + (work[3, r, i] + work[4, r, i])
 
@@ -164,7 +166,7 @@ def _pull_input(d_system: System, inputs: LaneArray, gain: Lanes) -> None:
 @inlined
 def _clear_input(d_system: System) -> None:
     _clear(d_system.linear)
-    for r in range(len(d_system.drive)):
+    for r in range(len(d_system.regions)):
         d_system.drive[r] = 0.0
 
 
@@ -181,15 +183,15 @@ def _pull_readings(
     """Set `d_path`, (step, region, 2), to the direct effect of w and q on the readings."""
     for t in range(len(d_path)):
         _clear(d_path[t])
-    te = as_lanes(plan.constants)[block, 1]
-    for r in range(d_bold.shape[2]):
+    te, zero, width = as_lanes(plan.constants)[block, 1], filled(path, 0.0), width_of(path)
+    for r in range(len(system.regions)):
         epsilon = system.hemodynamics[2, r]
         k1, k2, k3 = eq.bold_weights(epsilon, te)
         for scan in range(d_bold.shape[1]):
             steps = plan.readings[block, scan, r]
-            d_signal = broadcast(0.0)
-            for slot in range(min(WIDTH, len(d_bold) - block * WIDTH)):
-                d_signal = with_lane(d_signal, slot, d_bold[block * WIDTH + slot, scan, r])
+            d_signal = zero
+            for slot in range(min(width, len(d_bold) - block * width)):
+                d_signal = with_lane(d_signal, slot, d_bold[block * width + slot, scan, r])
             w, q = integrate.read_state(path, steps, r)
             w7 = eq.powers(w)[0]
             v = w7 * w
@@ -198,13 +200,13 @@ def _pull_readings(
             d_system.hemodynamics[2, r] += d_signal * (
                 k2 * (1.0 - q / v) - eq.V0 * epsilon * (1.0 - v)
             )
-            if integrate.all_alike(steps):
+            if integrate.all_alike(steps, width):
                 d_path[steps[0], r, 0] += d_w
                 d_path[steps[0], r, 1] += d_q
                 continue
-            for slot in range(WIDTH):
-                d_path[steps[slot], r, 0] += with_lane(broadcast(0.0), slot, lane(d_w, slot))
-                d_path[steps[slot], r, 1] += with_lane(broadcast(0.0), slot, lane(d_q, slot))
+            for slot in range(width):
+                d_path[steps[slot], r, 0] += with_lane(zero, slot, lane(d_w, slot))
+                d_path[steps[slot], r, 1] += with_lane(zero, slot, lane(d_q, slot))
 
 
 @inlined
@@ -226,7 +228,7 @@ def _pull_block(
     _clear(work[0])
     _clear(work[5])
     for t in range(len(steps) - 1, -1, -1):
-        for r in range(work.shape[1]):
+        for r in range(len(system.regions)):
             work[0, r, W] += d_path[t + 1, r, 0]
             work[0, r, Q] += d_path[t + 1, r, 1]
         if t == len(steps) - 1 or rows[t] != rows[t + 1]:
@@ -246,7 +248,7 @@ def _pull_block(
         if t == 0 or rows[t] != rows[t - 1]:
             _pull_input(d_system, inputs[rows[t]], gain)
     for p in range(system.end_d, len(system.terms)):
-        for r in range(work.shape[1]):
+        for r in range(len(system.regions)):
             if system.terms[p, 2] == r or system.terms[p, 2] < 0:
                 d_system.theta[p] += d_system.hemodynamics[system.terms[p, 0] - eq.DECAY, r]
 
@@ -254,7 +256,7 @@ def _pull_block(
 @compiled
 def pull_bold(theta: np.ndarray, plan: Plan, solution: Solution, d_bold: np.ndarray) -> np.ndarray:
     """The gradient of sum(d_bold * BOLD), given the solution. Zero for an unphysical subject."""
-    regions = len(plan.regions)
+    regions, width = len(plan.regions), width_of(plan.steps)
     system, d_system = integrate.new_system(plan), integrate.new_system(plan)
     paths, parts = integrate.histories(plan, solution)
     d_path = empty_lanes_like(plan.steps, (paths.shape[1], regions, 2))
@@ -274,8 +276,8 @@ def pull_bold(theta: np.ndarray, plan: Plan, solution: Solution, d_bold: np.ndar
         _pull_block(
             system, d_system, plan, block, paths[block], parts[block], d_path, stages, work, d_x
         )
-        for slot in range(min(WIDTH, len(theta) - block * WIDTH)):
+        for slot in range(min(width, len(theta) - block * width)):
             if not np.isnan(solution.bold[block, 0, 0, slot]):
                 for p in range(theta.shape[1]):
-                    gradient[block * WIDTH + slot, p] = lane(d_system.theta[p], slot)
+                    gradient[block * width + slot, p] = lane(d_system.theta[p], slot)
     return gradient

@@ -15,9 +15,9 @@ from groupbayes.numerics.simd import (
     Lanes,
     absolute,
     allocator,
-    broadcast,
     empty_lanes_like,
     exp,
+    filled,
     inlined,
     maximum,
     sqrt,
@@ -45,6 +45,7 @@ _LEAST_DRIVE = 1e-20  # activity that decayed into the subnormal numbers would b
 class System(NamedTuple):
     """One block's parameters, and what follows from them under the current input."""
 
+    regions: tuple[int, ...]  # as in `Plan`
     terms: np.ndarray
     first_d: int
     end_d: int
@@ -59,7 +60,11 @@ class System(NamedTuple):
 
 @allocator
 def empty_system(
-    example: np.ndarray, terms: np.ndarray, regions: int, log_diagonal: bool, self_offset: float
+    example: np.ndarray,
+    terms: np.ndarray,
+    regions: tuple[int, ...],
+    log_diagonal: bool,
+    self_offset: float,
 ) -> System:
     """In the precision of `example`."""
     first_d = end_d = 0
@@ -67,23 +72,24 @@ def empty_system(
         first_d += terms[p, 0] < D
         end_d += terms[p, 0] <= D
     return System(
+        regions,
         terms,
         first_d,
         end_d,
         log_diagonal,
         self_offset,
         empty_lanes_like(example, (len(terms),)),
-        empty_lanes_like(example, (3, regions)),
-        empty_lanes_like(example, (regions, regions)),
-        empty_lanes_like(example, (regions, regions)),
-        empty_lanes_like(example, (regions,)),
+        empty_lanes_like(example, (3, len(regions))),
+        empty_lanes_like(example, (len(regions), len(regions))),
+        empty_lanes_like(example, (len(regions), len(regions))),
+        empty_lanes_like(example, (len(regions),)),
     )
 
 
 @inlined
 def set_hemodynamics(system: System) -> None:
     values = system.hemodynamics
-    for r in range(len(system.drive)):
+    for r in range(len(system.regions)):
         values[0, r] = KAPPA
         values[1, r] = 1 / TAU
         values[2, r] = 1.0
@@ -95,7 +101,7 @@ def set_hemodynamics(system: System) -> None:
 
 @inlined
 def set_input(system: System, inputs: LaneArray, gain: Lanes) -> None:
-    regions = len(system.drive)
+    regions = len(system.regions)
     for i in range(regions):
         system.drive[i] = _LEAST_DRIVE
         for j in range(regions):
@@ -113,7 +119,7 @@ def set_input(system: System, inputs: LaneArray, gain: Lanes) -> None:
 
 @inlined
 def set_coupling(system: System, state: LaneArray) -> None:
-    regions = len(system.drive)
+    regions = len(system.regions)
     coupling, terms = system.coupling, system.terms
     for i in range(regions):
         for j in range(regions):
@@ -153,7 +159,7 @@ def unextracted(flow: Lanes) -> Lanes:
 def region_slopes(system: System, state: LaneArray, r: int) -> tuple[Lanes, ...]:
     """The time derivatives of one region's five states."""
     dx = system.drive[r]
-    for j in range(len(system.drive)):
+    for j in range(len(system.regions)):
         dx += system.coupling[r, j] * state[j, X]
     x, s, f, w, q = state[r, X], state[r, S], state[r, F], state[r, W], state[r, Q]
     kappa, rate = system.hemodynamics[0, r], system.hemodynamics[1, r]
@@ -175,11 +181,11 @@ _VOLUME_LIMIT = 1.5
 @inlined
 def neuronal_pace(system: System, decay_limit: float) -> Lanes:
     """The steps a second that the neuronal equation needs."""
-    regions, coupling = len(system.drive), system.coupling
+    regions, coupling = len(system.regions), system.coupling
     # Only loops oscillate. The summed gain of two-step paths bounds their frequency, squared.
-    decay = loops = broadcast(0.0)
+    decay = loops = filled(system.drive, 0.0)
     for i in range(regions):
-        gain = broadcast(0.0)
+        gain = filled(system.drive, 0.0)
         for j in range(regions):
             for k in range(regions):
                 if j != i and k != j:
@@ -194,8 +200,8 @@ def neuronal_pace(system: System, decay_limit: float) -> Lanes:
 @inlined
 def hemodynamic_pace(system: System, state: LaneArray) -> Lanes:
     """The steps a second that the Balloon needs: it stiffens as flow and volume grow."""
-    pace = broadcast(0.0)
-    for r in range(len(system.drive)):
+    pace = filled(system.drive, 0.0)
+    for r in range(len(system.regions)):
         volume_rate = (0.875 * state[r, F] + 2.25 * powers(state[r, W])[1]) * system.hemodynamics[
             1, r
         ]

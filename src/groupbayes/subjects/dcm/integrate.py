@@ -1,4 +1,4 @@
-"""Runge-Kutta integration of every subject's DCM, eight subjects at a time.
+"""Runge-Kutta integration of every subject's DCM, a block of subjects at a time.
 
 Each subject follows its own schedule of steps, which ends a step at every change of input and
 every reading. A step is cut into equal parts where that subject's dynamics are fast. A subject
@@ -11,21 +11,21 @@ from typing import NamedTuple
 import numpy as np
 
 from groupbayes.numerics.simd import (
-    WIDTH,
     LaneArray,
     Lanes,
     aligned_lanes,
     allocator,
     any_less,
     as_lanes,
-    broadcast,
     ceil,
     compiled,
     empty_lanes_like,
+    filled,
     inlined,
     lane,
     maximum,
     where_less,
+    width_of,
     with_lane,
 )
 from groupbayes.subjects.dcm import equations as eq
@@ -68,7 +68,7 @@ def _stage(
     if system.end_d > system.first_d:
         eq.set_coupling(system, state)
     ahead, weight = step * STAGE_OFFSETS[stage], step * STAGE_WEIGHTS[stage]
-    for r in range(len(system.drive)):
+    for r in range(len(system.regions)):
         slopes = eq.region_slopes(system, state, r)
         for i in range(5):
             first = start[r, i]
@@ -97,10 +97,10 @@ def copy_state(source: LaneArray, target: LaneArray) -> None:
 
 
 @inlined
-def _physical(state: LaneArray) -> Lanes:
+def _physical(system: System, state: LaneArray) -> Lanes:
     """1 in the lanes whose flows lie in the physical range, and 0 elsewhere."""
-    alive = broadcast(1.0)
-    for r in range(len(state)):
+    alive = filled(state, 1.0)
+    for r in range(len(system.regions)):
         alive = where_less(0.0, state[r, F], where_less(state[r, F], MAX_FLOW, alive, 0.0), 0.0)
     return alive
 
@@ -115,11 +115,10 @@ def integrate_block(
     """
     steps, inputs = as_lanes(plan.steps)[block], as_lanes(plan.inputs)[block]
     gain = as_lanes(plan.constants)[block, 0]
-    for r in range(len(system.drive)):
+    for r in range(len(system.regions)):
         for i in range(5):
             path[0, r, i] = 0.0 if i < F else 1.0
-    alive = broadcast(1.0)
-    pace = broadcast(0.0)
+    alive, pace = filled(path, 1.0), filled(path, 0.0)
     row = -1
     for t in range(len(steps)):
         state, end = path[t], path[t + 1]
@@ -144,7 +143,7 @@ def integrate_block(
                 part += 1
         else:  # on its own branch, the usual step need not wait for `count`
             runge_kutta(system, state, steps[t], stages, end)
-        alive *= _physical(end)
+        alive *= _physical(system, end)
         if any_less(alive, 0.5):
             for r in range(len(end)):
                 for i in range(5):
@@ -154,17 +153,18 @@ def integrate_block(
 
 @inlined
 def load_parameters(system: System, theta: np.ndarray, block: int) -> None:
+    width = width_of(system.theta)
     for p in range(theta.shape[1]):
-        for slot in range(WIDTH):
-            subject = min(block * WIDTH + slot, len(theta) - 1)
+        for slot in range(width):
+            subject = min(block * width + slot, len(theta) - 1)
             system.theta[p] = with_lane(system.theta[p], slot, theta[subject, p])
     eq.set_hemodynamics(system)
 
 
 @inlined
-def all_alike(steps: np.ndarray) -> bool:
+def all_alike(steps: np.ndarray, width: int) -> bool:
     alike = True
-    for slot in range(1, WIDTH):
+    for slot in range(1, width):
         alike &= steps[slot] == steps[0]
     return alike
 
@@ -172,8 +172,8 @@ def all_alike(steps: np.ndarray) -> bool:
 @inlined
 def read_state(path: LaneArray, steps: np.ndarray, r: int) -> tuple[Lanes, Lanes]:
     """A region's w and q, taken in each lane after that lane's own number of steps."""
-    w, q = path[steps[0], r, W], path[steps[0], r, Q]
-    for slot in range(WIDTH if all_alike(steps) else 1, WIDTH):
+    w, q, width = path[steps[0], r, W], path[steps[0], r, Q], width_of(path)
+    for slot in range(width if all_alike(steps, width) else 1, width):
         w = with_lane(w, slot, lane(path[steps[slot], r, W], slot))
         q = with_lane(q, slot, lane(path[steps[slot], r, Q], slot))
     return w, q
@@ -182,7 +182,7 @@ def read_state(path: LaneArray, steps: np.ndarray, r: int) -> tuple[Lanes, Lanes
 @allocator
 def new_system(plan: Plan) -> System:
     return eq.empty_system(
-        plan.steps, plan.terms, len(plan.regions), plan.settings[0] > 0, plan.settings[1]
+        plan.steps, plan.terms, plan.regions, plan.settings[0] > 0, plan.settings[1]
     )
 
 
@@ -214,7 +214,7 @@ def read_bold(
 def history_size(plan: Plan, for_gradient: bool) -> int:
     """The floats that `solve_in` needs. Unless `for_gradient`, the blocks share one history."""
     steps = (len(plan.steps) if for_gradient else 1) * (plan.steps.shape[1] + 2)
-    return steps * (5 * len(plan.regions) + 1) * WIDTH
+    return steps * (5 * len(plan.regions) + 1) * width_of(plan.steps)
 
 
 @compiled
@@ -222,7 +222,9 @@ def solve_in(history: np.ndarray, theta: np.ndarray, plan: Plan, for_gradient: b
     """Solve for `theta`, which is (subject, parameter)."""
     system, stages = new_system(plan), empty_lanes_like(plan.steps, (4, len(plan.regions), 5))
     split = history_size(plan, for_gradient) // (5 * len(plan.regions) + 1)
-    solution = Solution(np.empty(plan.readings.shape), history[split:], history[:split])
+    solution = Solution(
+        np.empty(plan.readings.shape, history.dtype), history[split:], history[:split]
+    )
     paths, parts = histories(plan, solution)
     for block in range(len(plan.steps)):
         slot = block if for_gradient else 0
@@ -234,11 +236,11 @@ def solve_in(history: np.ndarray, theta: np.ndarray, plan: Plan, for_gradient: b
 
 @compiled
 def from_blocks(blocks: np.ndarray, subjects: int) -> np.ndarray:
-    series = np.empty((subjects, blocks.shape[1], blocks.shape[2]))
+    series, width = np.empty((subjects, blocks.shape[1], blocks.shape[2])), width_of(blocks)
     for n in range(subjects):
         for scan in range(blocks.shape[1]):
             for r in range(blocks.shape[2]):
-                series[n, scan, r] = blocks[n // WIDTH, scan, r, n % WIDTH]
+                series[n, scan, r] = blocks[n // width, scan, r, n % width]
     return series
 
 

@@ -140,7 +140,7 @@ class DcmSubjects:
         return series - self._confounds @ (self._confounds.mT @ series)
 
     def _values(self, scores: Scores) -> np.ndarray:
-        return np.fmax(scores.values.ravel()[: len(self.names)], -np.inf)  # NaN becomes -inf
+        return np.fmax(scores.values.ravel()[: len(self.names)], -np.inf, dtype=float)  # not NaN
 
     def _noise_for(self, plan: Plan) -> NoiseTable:
         if (precision := plan.steps.dtype) not in self._noise_blocks:

@@ -156,4 +156,6 @@ def noise_table(
 
 
 def in_blocks(table: NoiseTable, precision: Any = np.float64) -> NoiseTable:
-    return NoiseTable._make(to_blocks(each.astype(precision, copy=False)) for each in table)
+    return NoiseTable._make(
+        to_blocks(each.astype(precision, copy=False), precision) for each in table
+    )

@@ -1,4 +1,4 @@
-"""The log-likelihood of predicted series, with the noise integrated out, eight subjects at a time.
+"""The log-likelihood of predicted series, with the noise integrated out, a block at a time.
 
 `noise` has the formula. Q = (1 + rho^2) I - rho D - rho^2 E is linear in three fixed matrices, so
 one pass over the scans serves every rho. E marks the ends of the series.
@@ -10,14 +10,14 @@ import numpy as np
 
 from groupbayes.numerics import simd
 from groupbayes.numerics.simd import (
-    WIDTH,
     LaneArray,
     Lanes,
     as_lanes,
-    broadcast,
     compiled,
     empty_lanes_like,
+    filled,
     inner,
+    width_of,
 )
 from groupbayes.subjects.dcm.noise import NoiseTable
 
@@ -42,16 +42,16 @@ def _project(
     basis, neighbours = as_lanes(table.confounds)[block], as_lanes(table.neighbours)[block]
     squares, lagged, first, last = (
         residuals[0] * residuals[0],
-        broadcast(0.0),
+        filled(along, 0.0),
         residuals[0],
-        broadcast(0.0),
+        filled(along, 0.0),
     )
     for scan in range(1, len(residuals)):
         squares += residuals[scan] * residuals[scan]
         lagged += residuals[scan] * residuals[scan - 1]
         last += ends[scan] * residuals[scan]
     for column in range(len(basis)):
-        own = beside = broadcast(0.0)
+        own = beside = filled(along, 0.0)
         for scan in range(len(residuals)):
             own += basis[column, scan] * residuals[scan]
             beside += neighbours[column, scan] * residuals[scan]
@@ -68,7 +68,7 @@ def _regress(table: NoiseTable, block: int, node: int, along: LaneArray, betas: 
         as_lanes(table.diagonals)[block, node],
         as_lanes(table.corrections)[block, node],
     )
-    explained = first = second = broadcast(0.0)
+    explained = first = second = filled(along, 0.0)
     for column in range(len(betas)):
         pull = along[0, column] + rho * (
             rho * (along[0, column] - along[2, column]) - along[1, column]
@@ -95,7 +95,7 @@ def _pull(
     """Set `slopes` to the sum over rho of `precisions` times Q (r - X betas)."""
     ends, scanned = as_lanes(table.ends)[block], as_lanes(table.scanned)[block]
     basis, neighbours = as_lanes(table.confounds)[block], as_lanes(table.neighbours)[block]
-    own = beside = outer = broadcast(0.0)
+    own = beside = outer = filled(along, 0.0)
     for column in range(len(basis)):
         along[0, column] = along[1, column] = along[2, column] = 0.0
     for node in range(len(precisions)):
@@ -126,17 +126,17 @@ def _pull(
 def score_residuals(predicted: np.ndarray, table: NoiseTable, with_slopes: bool) -> Scores:
     """`predicted` is (block, scan, region, lane), and zero past a subject's last scan.
 
-    The sums are in the table's precision.
+    All is in the table's precision.
     """
     blocks, scans, regions = predicted.shape[:3]
     nodes, columns = table.diagonals.shape[1:3]
+    like, width = table.observed, width_of(table.observed)
     out = Scores(
-        table.constant.astype(np.float64),
-        np.empty((blocks, regions, nodes, WIDTH)),
-        np.empty((blocks, regions, nodes, WIDTH)),
-        np.empty((blocks if with_slopes else 0, scans, regions, WIDTH)),
+        table.constant.copy(),
+        np.empty((blocks, regions, nodes, width), like.dtype),
+        np.empty((blocks, regions, nodes, width), like.dtype),
+        np.empty((blocks if with_slopes else 0, scans, regions, width), like.dtype),
     )
-    like = table.observed
     residuals, slopes = empty_lanes_like(like, (scans,)), empty_lanes_like(like, (scans,))
     along, betas = empty_lanes_like(like, (3, columns)), empty_lanes_like(like, (nodes, columns))
     precisions = empty_lanes_like(like, (nodes,))
@@ -147,7 +147,7 @@ def score_residuals(predicted: np.ndarray, table: NoiseTable, with_slopes: bool)
             for scan in range(scans):
                 residuals[scan] = observed[scan, r] - as_lanes(predicted)[block, scan, r]
             squares, lagged, outer = _project(table, block, residuals, along)
-            top, total = broadcast(-np.inf), broadcast(0.0)
+            top, total = filled(like, -np.inf), filled(like, 0.0)
             for node in range(nodes):
                 rho = as_lanes(table.coefficients)[block, node]
                 left = squares + rho * (rho * (squares - outer) - lagged)

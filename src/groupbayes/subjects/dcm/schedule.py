@@ -87,7 +87,7 @@ def make_layout(recordings: Sequence[Recording], accuracy: Accuracy) -> Layout:
 
 
 def plan_of(network: Network, convention: Convention, layout: Layout, accuracy: Accuracy) -> Plan:
-    steps, inputs, readings, constants = map(to_blocks, layout)
+    steps, inputs, readings, constants = (to_blocks(each, accuracy.precision) for each in layout)
     # Keep an input row only where some lane changes: the integrator rebuilds J only there.
     changed = np.ones(steps.shape[:2], dtype=bool)
     changed[:, 1:] = np.diff(inputs, axis=1).any(axis=(2, 3))
