@@ -1,20 +1,22 @@
 import numpy as np
+import pytest
 from numba import njit
 
 from groupbayes.numerics import simd
 
 
-def test_exp_matches_numpy():
+@pytest.mark.parametrize(("precision", "limit", "error"), [("f8", 600, 1e-13), ("f4", 70, 1e-5)])
+def test_exp_matches_numpy(precision, limit, error):
     @njit
     def apply(values):
         view = simd.as_lanes(values)
         for i in range(len(view)):
             view[i] = simd.exp(view[i])
 
-    x = np.linspace(-600, 600, 1000 * simd.WIDTH).reshape(-1, simd.WIDTH)
+    x = simd.to_blocks(np.linspace(-limit, limit, 8000, dtype=precision), precision)
     result = x.copy()
     apply(result)
-    np.testing.assert_allclose(result, np.exp(x), rtol=1e-13)
+    np.testing.assert_allclose(result, np.exp(x), rtol=error)
 
 
 def test_blocks_put_subjects_last_and_repeat_the_final_one():

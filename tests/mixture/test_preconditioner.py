@@ -8,6 +8,7 @@ from toy_subjects import DisguisedSubjects
 
 import groupbayes as gb
 from groupbayes.mixture.moves.hamiltonian import Hamiltonian
+from groupbayes.mixture.moves.metric import Ridges
 from groupbayes.mixture.sampler.chain import Chain
 from groupbayes.mixture.surrogate.target import Target
 
@@ -26,6 +27,9 @@ def chain(request):
         hierarchy_of(study, 2, prior, ["p1", "p2", "p4"], AGE), 0, 1.0, np.random.default_rng(0)
     )
     chain.draw()
+    axes = system_of(chain).common.shape[1]
+    chain.steps.ridges.directions = np.linalg.qr(noise(axes, 2, seed=4))[0]
+    chain.steps.ridges.widths = np.array([1.5, 2.5])
     return chain
 
 
@@ -54,6 +58,15 @@ def test_the_forces_are_the_gradients(chain, progress):
     position = system.start + 0.2 * noise(len(system.start), seed=3)
     expected = approx_fprime(position, height, 1e-7)
     np.testing.assert_allclose(system.evaluate(position).gradient, expected, atol=1e-4)
+
+
+def test_tuning_finds_the_one_wide_direction_of_a_gaussian():
+    direction, ridges = np.full(9, 1 / 3), Ridges()
+    for white in noise(120, 10, 9, seed=5):
+        along = np.outer(white @ direction, direction)
+        ridges.observe(np.array([4 + white + 1.5 * along, -white + 0.6 * along]))
+    assert ridges.widths == pytest.approx([2.5], rel=0.1)  # shrunk by 5 in 120 towards 1
+    assert abs(direction @ ridges.directions[:, 0]) > 0.99
 
 
 def test_the_heights_hold_the_jacobian_of_the_subjects(chain):

@@ -11,11 +11,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from groupbayes.mixture.model.coefficients import coefficients_of, regressors, set_coefficients
+from groupbayes.mixture.model.coefficients import (
+    coefficients_of,
+    distinct_means,
+    regressors,
+    set_coefficients,
+)
 from groupbayes.mixture.model.state import Hyperparameters, Population, State
 from groupbayes.mixture.moves.collapsed import collapsed_prior
 from groupbayes.mixture.moves.info import MoveInfo, metropolis
+from groupbayes.mixture.moves.metric import symmetric_power
 from groupbayes.mixture.moves.preconditioner import (
     place_subjects,
     pull_subjects,
@@ -30,7 +37,8 @@ from groupbayes.mixture.surrogate.target import Target, correction_leverage, log
 
 # A runaway is slow to solve. Its energy's range is the same backwards, so stopping adds no bias.
 _RUNAWAY = 50.0
-_SHARED_STEP = 1.75  # times the subjects': there are few such coordinates to add up errors
+# The group's step, times the subjects'. Until its ridges are known, all directions take long ones.
+_BLIND_STEP, _GROUP_STEP = 1.75, 1.15
 
 
 class _Point(NamedTuple):
@@ -42,10 +50,15 @@ class _Point(NamedTuple):
     heights: np.ndarray  # each subject's log density under its surrogate, less the clusters' prior
     log_prior: float
     gradient: np.ndarray
+    group: tuple[np.ndarray, np.ndarray]  # its coordinates and gradient, without the ridges
+    by_stretch: np.ndarray
 
 
 class Hamiltonian:
-    """A position is flat: each subject's white x and e, the white coefficients, the stretch."""
+    """A position is flat: each subject's white x and e, and then the group's coordinates.
+
+    Those are the white coefficients and the stretch over its width, both shortened along ridges.
+    """
 
     def __init__(
         self, likelihoods: Likelihoods, state: State, steps: Steps, target: Target
@@ -76,7 +89,29 @@ class Hamiltonian:
             place_subjects(self._surrogate.gaussians, precision, means, x), means, x
         )
         shared = self._shared.root.T @ (coefficients.ravel() - self._shared.expected)
-        self.start = np.concatenate([np.hstack([white, state.e]), shared, stretch], axis=None)
+        self._stretch_widths = steps.stretch_widths(prior.scale_shape)
+        self.common = np.zeros((0, 0)) if hierarchy.is_independent else self._common_axes()
+        found = steps.ridges.directions
+        self._ridges = self.common[:, :0] if found is None else self.common @ found
+        self._widths = steps.ridges.widths
+        group = self.widened(np.append(shared, stretch / self._stretch_widths), -1)
+        self.start = np.concatenate([np.hstack([white, state.e]), group], axis=None)
+
+    def _common_axes(
+        self,
+    ) -> np.ndarray:
+        """Orthonormal columns for the subjects' average prior mean, the effects and the stretch."""
+        prior, population = self._likelihoods.hierarchy.prior, self._population
+        count, first = self._rows.shape[1], distinct_means(prior, population)
+        rows = np.vstack([self._rows.mean(axis=0), np.eye(len(population.effects), count, first)])
+        axes = self._shared.inverse_root @ np.kron(rows, np.eye(self._size)).T
+        axes /= np.linalg.norm(axes, axis=0)
+        learned = self._size * prior.learn_scale
+        return block_diag(axes @ symmetric_power(axes.T @ axes, -0.5), np.eye(self._size, learned))
+
+    def widened(self, group: np.ndarray, power: int = 1) -> np.ndarray:
+        """The group's coordinates, multiplied along each ridge by this power of its width."""
+        return group + (group @ self._ridges * (self._widths**power - 1)) @ self._ridges.T
 
     @staticmethod
     def _factors(stretch: np.ndarray) -> np.ndarray:
@@ -88,9 +123,13 @@ class Hamiltonian:
         hierarchy, prior, shared = likelihoods.hierarchy, likelihoods.hierarchy.prior, self._shared
         own = position[: self.own].reshape(self.subjects, -1)
         white, e = own[:, : self._size].copy(), own[:, self._size :].copy()
-        coefficients = shared.expected + position[self.own : self.rotating] @ shared.inverse_root
+        group, split = self.widened(position[self.own :]), len(shared.root)
+        coefficients = shared.expected + group[:split] @ shared.inverse_root
         coefficients = coefficients.reshape(self._rows.shape[1], self._size)
-        factors, population = self._factors(position[self.rotating :]), self._population.copy()
+        factors, population = (
+            self._factors(group[split:] * self._stretch_widths),
+            self._population.copy(),
+        )
         precision = self._reference.precision / factors
         placement = place_subjects(
             gaussians, precision, prior.mean + self._rows @ coefficients, white
@@ -111,11 +150,11 @@ class Hamiltonian:
         by_x = np.ascontiguousarray(by_x + placement.slopes + collapsed.by_x)
         by_white, by_means, by_stretch = pull_subjects(placement, precision, white, by_x)
         by_coefficients = collapsed.by_coefficients + self._rows.T @ (by_means - collapsed.by_x)
-        gradient = [
-            np.hstack([by_white, times(others.root.mT, by_others) - e]),
-            shared.inverse_root @ by_coefficients.ravel(),
-            by_stretch + collapsed.by_stretch,
-        ]
+        by_stretch = (by_stretch + collapsed.by_stretch) * hierarchy.prior.learn_scale
+        by_group = np.concatenate(
+            [shared.inverse_root @ by_coefficients.ravel(), by_stretch * self._stretch_widths]
+        )
+        by_own = np.hstack([by_white, times(others.root.mT, by_others) - e])
         return _Point(
             population,
             e,
@@ -124,7 +163,9 @@ class Hamiltonian:
             value - approximate,
             placement.heights - np.sum(e**2, axis=1) / 2,
             collapsed.value,
-            np.concatenate(gradient, axis=None),
+            np.concatenate([by_own.ravel(), self.widened(by_group)]),
+            (group, by_group),
+            by_stretch,
         )
 
     def energies(self, point: _Point, momentum: np.ndarray, excess: np.ndarray) -> np.ndarray:
@@ -138,23 +179,25 @@ class Hamiltonian:
 
 def _integrate(
     system: Hamiltonian, point: _Point, momentum: np.ndarray, sizes: np.ndarray, leaps: int
-) -> tuple[_Point | None, int]:
-    """The end of the trajectory, or None if it ran away, and the leaps taken."""
+) -> tuple[_Point | None, list[tuple[np.ndarray, np.ndarray]]]:
+    """The end of the trajectory, or None if it ran away, and the group after each leap."""
     position, turns = system.start, np.arange(len(sizes)) < system.rotating
     cosine, sine = np.where(turns, np.cos(sizes), 1.0), np.where(turns, np.sin(sizes), sizes)
     energies = [system.energies(point, momentum, point.rough_excess)]
-    for leap in range(leaps):
+    passed = []
+    for _ in range(leaps):
         momentum += sizes / 2 * (point.gradient + turns * position)
         position, momentum[:] = (
             cosine * position + sine * momentum,
             cosine * momentum - turns * sine * position,
         )
         point = system.evaluate(position)
+        passed.append(point.group)
         momentum += sizes / 2 * (point.gradient + turns * position)
         energies.append(system.energies(point, momentum, point.rough_excess))
         if len(energies[0]) == 1 and not np.ptp(energies) < _RUNAWAY:
-            return None, leap + 1
-    return point, leaps
+            return None, passed
+    return point, passed
 
 
 def hamiltonian_move(
@@ -171,18 +214,19 @@ def hamiltonian_move(
     prior, count = hierarchy.prior, system.subjects
     own = shortening * steps.leap_sizes * rng.uniform(0.4, 1.3)
     # The energy's error grows with the number of coefficients, and with the step's fourth power.
-    shared = _SHARED_STEP * np.median(own) / (1 + len(hierarchy.effect_sd)) ** 0.25
+    blind = _BLIND_STEP / (1 + len(hierarchy.effect_sd)) ** 0.25
+    shared = np.median(own) * (blind if steps.ridges.directions is None else _GROUP_STEP)
     sizes = np.concatenate(
         [
             np.repeat(own, system.own // count),
             np.full(system.rotating - system.own, shared),
-            shared * steps.stretch_widths(prior.scale_shape) * prior.learn_scale,
+            np.full(len(prior.mean), shared * prior.learn_scale),
         ]
     )
     first, momentum = system.evaluate(system.start), rng.normal(size=len(sizes))
     log_odds = system.energies(first, momentum, state.excess)
     leaps = int(rng.integers((steps.leaps + 1) // 2, 3 * steps.leaps // 2 + 1))
-    last, leaps = _integrate(system, first, momentum, sizes, leaps)
+    last, passed = _integrate(system, first, momentum, sizes, leaps)
     if last is None:
         kinetic = np.sum(momentum[: system.own].reshape(count, -1) ** 2, axis=1)
         steps.blame(int(np.nan_to_num(kinetic).argmax()))
@@ -197,7 +241,9 @@ def hamiltonian_move(
         state.population = last.population if accepted.all() else state.population
         refresh(prior, state.population, rng)
     chances = np.exp(np.minimum(log_odds, 0))
-    steps.adapt_leaps(chances, first.gradient[system.rotating :])
+    steps.adapt_leaps(chances, first.by_stretch)
+    if steps.adapting and accepted.all() and not hierarchy.is_independent:
+        steps.ridges.observe(np.swapaxes(passed, 0, 1) @ system.common)
     return MoveInfo(
-        chances.sum(), len(chances), int(np.sum(log_odds < -_RUNAWAY)), count * (leaps + 2)
+        chances.sum(), len(chances), int(np.sum(log_odds < -_RUNAWAY)), count * (len(passed) + 2)
     )

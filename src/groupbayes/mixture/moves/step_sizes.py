@@ -1,11 +1,12 @@
 """The step sizes of one chain, and how they adapt in tuning."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from groupbayes.mixture.model.state import Hyperparameters, Population
+from groupbayes.mixture.moves.metric import Ridges
 from groupbayes.mixture.moves.preconditioner import Reference
 
 _ACCEPTANCE = 0.3
@@ -18,7 +19,7 @@ _HAMILTONIAN_MEMORY = 30
 _HAMILTONIAN_FROM = 2.0
 _HAMILTONIAN_FROM_ALONE = 0.5  # for each independent subject, whose tails they explore slowly
 # A trajectory's duration, in which a standard Normal turns one radian a unit.
-_SHORT, _LONG = 2.5, 5.0
+_SHORT, _LONG = 2.5, 4.5
 _MOST_LEAPS = 32
 
 
@@ -33,6 +34,7 @@ class Steps:
     rescales: float = 0.3  # tries for each clustered parameter
     adapting: bool = False
     sweeps: int = 0
+    ridges: Ridges = field(default_factory=Ridges)
     _trajectories: int = 0
     _typical: tuple[np.ndarray, ...] = ()  # the precision in units of the scale; the log scale
     _stretch_curvature: np.ndarray | float = 30.0
@@ -99,6 +101,7 @@ class Steps:
     def forget_mismatch(self) -> None:
         """For a new surrogate."""
         self._seen = 0
+        self.ridges.recentre()
 
     @property
     def leaps(self) -> int:

@@ -52,7 +52,7 @@ _REGROUPINGS = 6  # a sweep, beside trajectories, where they alone change the nu
 _TYPICAL_COUNT = 3  # of clusters, where it is learned
 # A small cluster's members stray far from their surrogates, where the tuned steps are refused.
 _SHORTEST_IN_SPELLS = 0.3
-_GRADIENT_COST = 1.2  # likelihoods
+_GRADIENT_COST = 0.8  # likelihoods
 # Unsolvable proposals and runaway trajectories give NaN odds, and NaN is a refusal.
 NAN_REFUSES: dict[str, Any] = {"invalid": "ignore", "over": "ignore", "divide": "ignore"}
 _CALL_COST = 3e-4  # nominal seconds of Python around one likelihood
