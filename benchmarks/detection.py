@@ -17,8 +17,10 @@ SUBJECTS, PARAMETERS, WITHIN_SD, ERROR_SD = 60, 24, 0.3, 0.1
 KINDS = {
     "two": "two clusters, 4 SDs apart in 2 parameters",
     "two-correlated": "the same, with all correlations 0.5",
+    "three": "three clusters, whose means scatter by 1.5 SDs in every parameter",
     "one": "one Gaussian cluster",
     "correlated": "one Gaussian cluster, with all correlations 0.5",
+    "blocks": "one Gaussian cluster, with correlations of 0.5 within each of four blocks",
     "student": "one multivariate Student t cluster, with 4 degrees of freedom",
     "student-each": "one cluster, with a Student t for each parameter",
     "outliers": "one Gaussian cluster, and two subjects who scatter 8 times as widely",
@@ -31,8 +33,12 @@ def simulated(kind, seed):
     values = rng.normal(size=(SUBJECTS, PARAMETERS))
     if kind.endswith("correlated"):
         values = (values + rng.normal(size=(SUBJECTS, 1))) / np.sqrt(2)
+    elif kind == "blocks":
+        values = (values + rng.normal(size=(SUBJECTS, 4)).repeat(PARAMETERS // 4, 1)) / np.sqrt(2)
     if kind.startswith("two"):
         values[: SUBJECTS // 2, :2] += 4
+    elif kind == "three":
+        values += np.repeat(1.5 * rng.normal(size=(3, PARAMETERS)), SUBJECTS // 3, axis=0)
     elif kind == "student":
         values /= np.sqrt(rng.gamma(2, 0.5, size=(SUBJECTS, 1)))
     elif kind == "student-each":

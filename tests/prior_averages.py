@@ -25,6 +25,14 @@ def _populations(prior, size, nus, clusters, rng):
     for each in np.unique(nu):
         law, own = stats.invwishart(each, each * np.eye(size)), nu == each
         units[own] = law.rvs((own.sum(), clusters), rng).reshape(-1, clusters, size, size)
+    if len(nus) > 1:
+        loadings = stats.multivariate_t(shape=0.15**2 * np.eye(size), df=2).rvs(
+            (_DRAWS, (size - 1) // 2), rng
+        )
+        loadings = loadings.reshape(_DRAWS, -1, size)
+        roots = np.linalg.cholesky(np.eye(size) + loadings.mT @ loadings)
+        roots /= np.linalg.norm(roots, axis=2, keepdims=True)
+        units = roots[:, None] @ units @ roots.mT[:, None]
     offsets = (np.linalg.cholesky(units) @ rng.normal(size=(_DRAWS, clusters, size, 1)))[..., 0]
     between = prior.between_sd * np.where(differs, 1, _SPIKE)
     means = rng.normal(prior.mean, grand)[:, None] + between[:, None] * offsets

@@ -7,7 +7,7 @@ import prior_averages
 import pytest
 import references
 from builders import hierarchy_of, run_chains
-from scipy.special import softmax
+from scipy.special import digamma, softmax
 from toy_subjects import DisguisedSubjects
 
 import groupbayes as gb
@@ -68,6 +68,22 @@ def test_partitions_differences_and_nu_are_exact(clusters, moves, monkeypatch):
     value, se = expected(COUNT_PRIOR if clusters == "auto" else [0, 0, 1])
     tolerance = 4 * np.hypot(se, statistic("mcse", draws, method="mean"))
     assert tolerance[:16].max() < 0.08
+    np.testing.assert_array_less(np.abs(draws.mean(axis=(0, 1)) - value), tolerance)
+
+
+def test_without_data_several_factors_keep_their_prior():
+    study = gb.Study.from_estimates(np.zeros((3, 9)), 1e8)
+    hierarchy = hierarchy_of(study, 2, PRIOR)
+
+    def read(chain):
+        now = chain.state.population
+        lengths = np.mean(now.loadings**2, axis=1) / 0.15**2  # F(9, 2)
+        return np.log(lengths).mean(), np.mean(np.diag(now.scale) / np.diag(hierarchy.prior.scale))
+
+    draws = run_chains(hierarchy, read, 1500)
+    tolerance = 4 * statistic("mcse", draws, method="mean")
+    assert tolerance.max() < 0.15
+    value = digamma(4.5) - np.log(4.5) - digamma(1), 1.0
     np.testing.assert_array_less(np.abs(draws.mean(axis=(0, 1)) - value), tolerance)
 
 

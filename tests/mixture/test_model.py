@@ -120,8 +120,12 @@ def test_a_sparse_or_robust_pymc_model_is_the_documented_one(clusters):
         now.centre, prior.mean, prior.grand_sd * np.where(now.differs, 1, np.sqrt(2))
     ).sum()
     gains = prior.between_sd * np.where(now.differs, 1, 1e-3) / np.sqrt(variances)
+    (loadings,) = now.loadings
+    expected += stats.multivariate_t(shape=0.15**2 * np.eye(3), df=2).logpdf(loadings)
+    root = np.linalg.cholesky(np.eye(3) + np.outer(loadings, loadings))
+    root *= np.sqrt(variances / (1 + loadings**2))[:, None]
     for k in range(hierarchy.clusters):
-        unit = now.precisions[k] * now.nu * np.sqrt(np.outer(variances, variances))
+        unit = now.nu * root.T @ now.precisions[k] @ root
         expected += stats.wishart.logpdf(unit, now.nu[0], np.eye(3))
         deviation = (now.means[k] - now.centre) / gains
         expected += stats.multivariate_normal.logpdf(deviation, cov=covariances[k])

@@ -79,6 +79,17 @@ def test_one_gaussian_stays_one_cluster(correlation):
 
 
 @pytest.mark.slow
+def test_a_common_factor_neither_hides_subgroups_nor_slices_them():
+    values = noise(60, 16) + noise(60, 1, seed=1) + np.outer(np.arange(60) % 2, [6, 6] + [0] * 14)
+    fit = gb.fit(estimates(0.3 * values), "auto", **SHORT | {"tune": 500})
+    assert fit.cluster_count["probability"].idxmax() == 2
+    assert fit.assignments.idxmax(axis=1).tolist() == [1, 2] * 30
+    assert list(fit.differences.query("probability > 0.5").index) == ["p1", "p2"]
+    strongest = (fit.idata["posterior"]["loadings"] ** 2).mean("clustered").max("factor")
+    assert strongest.median() > 0.5  # the truth is 1
+
+
+@pytest.mark.slow
 def test_two_outliers_are_named_and_not_called_a_subgroup():
     values = noise(30, 4) + np.outer(np.arange(30) < 2, [12, -12, 12, 0])
     with pytest.warns(gb.PriorWarning, match=r"rests on a few subjects \(sub-01, sub-02\)"):

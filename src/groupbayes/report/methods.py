@@ -80,6 +80,8 @@ def _population(settings: dict[str, Any], counts: str = "") -> str:
             " The clusters' means differed in a learned subset of the parameters, whose size had "
             "a uniform prior."
         )
+    if factors := prior.get("factors"):
+        text += f" Their shared scale had the correlations of a {factors}-factor model."
     shapes = np.broadcast_to(prior.get("scale_shape", 0), len(settings["clustered"]))
     if held := [
         name for name, shape in zip(settings["clustered"], shapes, strict=True) if shape >= _HELD

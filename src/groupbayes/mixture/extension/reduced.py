@@ -26,7 +26,7 @@ _RESERVED = frozenset(
     {
         *("chain", "draw", "cluster_sd", "cluster_covariance", "within_sd", "population_mean"),
         *("occupied_clusters", "noise_sd", "noise_autocorrelation", "components", "differs", "nu"),
-        *POPULATION,
+        *("loadings", "factor", *POPULATION),
     }
 )
 _ANY_COUNT = 10**9

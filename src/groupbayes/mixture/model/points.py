@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 
+from groupbayes.mixture.model.factors import scale_matrix
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.pymc_model import Scaled
 from groupbayes.mixture.model.state import Population
@@ -40,6 +41,8 @@ def model_point(
         point["grand_mean"] = population.centre.copy()
     if hierarchy.prior.learn_scale:
         point["scale_log__"] = np.log(np.diag(population.scale))
+    if len(population.loadings):
+        point["loadings"] = population.loadings.copy()
     if prior.sparse:
         point["differs"] = population.differs.astype(np.int64)
     if len(prior.nus) > 1:
@@ -73,6 +76,11 @@ def traced_values(hierarchy: Hierarchy, point: dict[str, np.ndarray]) -> dict[st
     roots[:, rows, columns] = packed
     if prior.learn_scale:
         values["scale"] = np.exp(point["scale_log__"])
+    if "loadings" in point:
+        values["loadings"] = point["loadings"]
+        scale = scale_matrix(values["scale"], point["loadings"])
+        roots = np.linalg.inv(np.linalg.cholesky(scale).T) @ roots
+    elif prior.learn_scale:
         roots /= np.sqrt(values["scale"])[:, None]
     else:
         roots = np.linalg.solve(np.linalg.cholesky(prior.scale).T, roots)

@@ -11,6 +11,7 @@ from scipy.special import gammaln
 
 from groupbayes.errors import InputError
 from groupbayes.mixture.model.counts import log_count_prior
+from groupbayes.mixture.model.factors import LOADING_FREEDOM, LOADING_SCALE, factor_count
 from groupbayes.mixture.model.heavy_tails import shell_weights
 from groupbayes.mixture.model.hierarchy import MAX_CLUSTERS, Clusters, Hierarchy, make_hierarchy
 from groupbayes.mixture.model.origin import record_origin
@@ -107,6 +108,23 @@ def _differs(count: int) -> Any:
     )
 
 
+def _with_factors(unit: Any, factors: int, size: int) -> Any:
+    """The precisions, in units of the scale's diagonal."""
+    if not factors:
+        return unit
+    pm.modelcontext(None).add_coord("factor", np.arange(1, factors + 1))
+    loadings = pm.MvStudentT(
+        "loadings",
+        nu=LOADING_FREEDOM,
+        mu=np.zeros(size),
+        chol=LOADING_SCALE * np.eye(size),
+        dims=("factor", "clustered"),
+    )
+    root = pt.linalg.cholesky(np.eye(size) + loadings.T @ loadings)
+    whitener = pt.linalg.inv(root) * pt.sqrt(1 + pt.sum(loadings**2, axis=0))
+    return whitener.T @ unit @ whitener
+
+
 def _clusters(hierarchy: Hierarchy) -> tuple[Any, Any]:
     """Their means, and the Cholesky factors of their covariances."""
     prior = hierarchy.prior
@@ -123,6 +141,7 @@ def _clusters(hierarchy: Hierarchy) -> tuple[Any, Any]:
     matrices = ("cluster", "clustered", "clustered_2")
     unit = pm.Wishart("unit_precision", nu, scale_chol=np.eye(size), dims=matrices)
     if prior.learn_scale:
+        unit = _with_factors(unit, factor_count(prior), size)
         precision = unit * factor[:, None] * factor
     else:
         factor = np.linalg.inv(np.linalg.cholesky(prior.scale)).T

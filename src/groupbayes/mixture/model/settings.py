@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from groupbayes.mixture.model.factors import factor_count
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.prior import GRAND_MEAN, RAMAN, SPARSE
 from groupbayes.mixture.model.state import Hyperparameters
@@ -22,7 +23,7 @@ def model_settings(hierarchy: Hierarchy) -> dict[str, Any]:
     else:
         cluster_prior |= {"form": RAMAN, "kappa": prior.kappa}
     if len(prior.nus) > 1:
-        cluster_prior |= {"learned_nu": prior.nus.tolist()}
+        cluster_prior |= {"learned_nu": prior.nus.tolist(), "factors": factor_count(prior)}
     if len(prior.shells):
         cluster_prior |= {"shells": prior.shells.tolist()}
     if hierarchy.learns_count:

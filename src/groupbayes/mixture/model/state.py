@@ -19,7 +19,7 @@ class Hyperparameters(NamedTuple):
 
     If `learn_centre`, centre ~ N(mean, grand_sd^2) and g = sqrt(diag(scale) / nu) / between_sd.
     Otherwise centre = mean and g = sqrt(kappa).
-    If `learn_scale`, the scale is diagonal, with entries ~ Gamma(scale_shape, scale_rate).
+    If `learn_scale`, the scale has diagonal entries ~ Gamma(scale_shape, scale_rate).
     If `sparse`, the clusters differ in some parameters only; see `between_sd_of`.
     The degrees of freedom are uniform on `nus`. At the value v, Sigma ~ IW(v, scale v / nu).
     A heavy-tailed cluster is held as several *shells* with one mean; see `heavy_tails`.
@@ -75,6 +75,7 @@ class Population(NamedTuple):
     centre: np.ndarray  # (d,): the grand mean, about which the clusters' means lie
     differs: np.ndarray  # (d,): whether the clusters' means differ in each parameter
     nu: np.ndarray  # (1,)
+    loadings: np.ndarray  # (factors, d): they give the scale its correlations; see `factors`
 
     def copy(self) -> "Population":
         return Population(*(array.copy() for array in self))

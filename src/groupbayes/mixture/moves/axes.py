@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from groupbayes.mixture.model.factors import set_correlations
 from groupbayes.mixture.model.state import (
     Hyperparameters,
     Population,
@@ -138,6 +139,7 @@ def _install(population: Population, j: int, axis: _Axis) -> None:
     shrinkage = math.sqrt(population.scale[j, j] / axis.scale)
     population.scale[j, j], population.centre[j] = axis.scale, axis.centre
     population.differs[j] = axis.differs
+    set_correlations(population.scale, population.loadings)
     for k, precision in enumerate(population.precisions):
         population.means[k, j] = axis.centre + axis.offsets[k]
         for i in range(len(precision)):

@@ -49,7 +49,9 @@ def collapsed_prior(
         for i in range(size):
             pull = law.nu * linalg.dot(inverse[i], own, size)
             by_coefficients[k, i] = -units[i] * pull
-            by_stretch[i] -= law.nu * inverse[i, i] * population.scale[i, i] * (nu / prior.nu)
+            by_stretch[i] -= (
+                law.nu * linalg.dot(inverse[i], population.scale[i], size) * (nu / prior.nu)
+            )
             if prior.learn_centre:
                 by_coefficients[-1, i] += units[i] * pull
                 by_stretch[i] -= own[i] * pull

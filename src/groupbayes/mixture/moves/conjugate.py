@@ -180,5 +180,5 @@ def draw_shared(
 ) -> None:
     if prior.learn_centre:
         _draw_centre(prior, units, population, rng)
-    if prior.learn_scale:
+    if prior.learn_scale and not len(population.loadings):  # otherwise `loadings` moves it
         _draw_scale(prior, units, population, rng)

@@ -19,6 +19,7 @@ from groupbayes.mixture.model.coefficients import (
     regressors,
     set_coefficients,
 )
+from groupbayes.mixture.model.factors import set_correlations
 from groupbayes.mixture.model.state import Hyperparameters, Population, State
 from groupbayes.mixture.moves.collapsed import collapsed_prior
 from groupbayes.mixture.moves.info import MoveInfo, metropolis
@@ -136,6 +137,7 @@ class Hamiltonian:
         )
         set_coefficients(prior, population, coefficients)
         population.scale[:] = self._reference.scale * factors
+        set_correlations(population.scale, population.loadings)
         population.x[:] = placement.x - hierarchy.offsets(population)
         theta, approximate = likelihoods.locate(
             self._surrogate, likelihoods.everyone, placement.x, e

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from groupbayes.mixture.model.factors import set_correlations
 from groupbayes.mixture.model.state import (
     Conditionals,
     Gaussians,
@@ -34,6 +35,7 @@ def _rescale_axis(
     prior: Hyperparameters, population: Population, j: int, factor: float, with_means: bool
 ) -> None:
     population.scale[j, j] *= factor**2
+    set_correlations(population.scale, population.loadings)
     for k in range(len(population.weights)):
         if with_means:
             population.means[k, j] += (factor - 1) * (population.means[k, j] - prior.mean[j])

@@ -12,6 +12,7 @@ from groupbayes.mixture.model.state import Hyperparameters, Population, mean_uni
 from groupbayes.mixture.moves.collapsed import Collapsed, collapsed_prior
 from groupbayes.mixture.moves.conjugate import covariance_law, draw_shared, update_clusters
 from groupbayes.mixture.moves.freedom import move_freedom
+from groupbayes.mixture.moves.loadings import move_loadings
 from groupbayes.numerics import niw
 from groupbayes.numerics.simd import compiled
 
@@ -25,14 +26,21 @@ def update_spreads(prior: Hyperparameters, core: Population, rng: np.random.Gene
     draw_shared(prior, units, core, rng)
 
 
+def move_wishart(prior: Hyperparameters, core: Population, rng: np.random.Generator) -> None:
+    """Move any learned nu and common factors. Redraw the covariances next."""
+    if len(prior.nus) > 1:
+        move_freedom(prior, core, rng)
+    if len(core.loadings):
+        move_loadings(prior, core, rng)
+
+
 def update_population(
     prior: Hyperparameters, population: Population, rng: np.random.Generator
 ) -> None:
-    """`update_clusters` for any population, after a learned nu. A t's mean stays."""
+    """`update_clusters` for any population, after `move_wishart`. A t's mean stays."""
     is_robust = len(prior.shells) > 0
     core = core_of(prior.shells, population) if is_robust else population
-    if len(prior.nus) > 1:
-        move_freedom(prior, core, rng)
+    move_wishart(prior, core, rng)
     if is_robust:
         update_spreads(prior, core, rng)
         population.precisions[:] = prior.shells[:, None, None] * core.precisions

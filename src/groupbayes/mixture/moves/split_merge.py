@@ -153,6 +153,7 @@ def trial_population(population: Population) -> Population:
         population.centre,
         population.differs,
         population.nu,
+        population.loadings,
     )
 
 

@@ -20,9 +20,8 @@ from groupbayes.mixture.model.coefficients import (
 )
 from groupbayes.mixture.model.heavy_tails import core_of
 from groupbayes.mixture.model.state import Gaussians, Population
-from groupbayes.mixture.moves.freedom import move_freedom
 from groupbayes.mixture.moves.noncentred import rescale_spreads
-from groupbayes.mixture.moves.shells import update_spreads
+from groupbayes.mixture.moves.shells import move_wishart, update_spreads
 from groupbayes.mixture.reduction.group import Group
 from groupbayes.mixture.reduction.regression import Regression
 from groupbayes.mixture.sampler.population import move_population
@@ -125,8 +124,7 @@ class ReducedChain:
             move_population(self.hierarchy, population, False, POSTERIOR, self.rng)
             return
         core = core_of(prior.shells, population) if self.hierarchy.is_robust else population
-        if len(prior.nus) > 1:
-            move_freedom(prior, core, self.rng)
+        move_wishart(prior, core, self.rng)
         update_spreads(prior, core, self.rng)
         if self.hierarchy.is_robust:
             population.precisions[:] = prior.shells[:, None, None] * core.precisions

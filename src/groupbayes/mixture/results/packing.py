@@ -80,7 +80,9 @@ def _clusters(hierarchy: Hierarchy, raw: xr.Dataset) -> tuple[dict[str, Any], np
 def _shared(hierarchy: Hierarchy, raw: xr.Dataset) -> dict[str, Any]:
     """The variables that belong to no single cluster."""
     variables = {
-        name: raw[name] for name in ("grand_mean", "effects", "differs", "nu") if name in raw
+        name: raw[name]
+        for name in ("grand_mean", "effects", "differs", "nu", "loadings")
+        if name in raw
     }
     if "scale" in raw:
         variables["within_sd"] = (raw["scale"] / hierarchy.prior.nu) ** 0.5

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from groupbayes.diagnostics import MAX_RHAT, MIN_ESS, Diagnostics, rhat_and_ess
+from groupbayes.mixture.model.factors import set_correlations
 from groupbayes.mixture.model.heavy_tails import with_shells
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.state import Population
@@ -94,7 +95,9 @@ def continuation(
         centre=last("grand_mean", prior.mean),
         differs=last("differs", np.ones(size)) > 0,
         nu=last("nu", prior.nus).reshape(1),
+        loadings=last("loadings", np.zeros((0, size))),
     )
+    set_correlations(population.scale, population.loadings)
     population = with_shells(prior.shells, population) if hierarchy.is_robust else population
     others = {
         str(name): each.values

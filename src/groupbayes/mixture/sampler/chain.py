@@ -18,7 +18,7 @@ from groupbayes.mixture.moves.info import MoveInfo
 from groupbayes.mixture.moves.shells import update_population
 from groupbayes.mixture.moves.step_sizes import Steps
 from groupbayes.mixture.moves.telescoping import resized
-from groupbayes.mixture.sampler.population import scattered_population
+from groupbayes.mixture.sampler.population import scattered_population, shorten_factors
 from groupbayes.mixture.sampler.restart import better_partition
 from groupbayes.mixture.sampler.spells import Spells, occupied
 from groupbayes.mixture.sampler.sweep import (
@@ -38,7 +38,11 @@ _REFITS = ((0.03, 2), (0.08, 4), (0.16, 6), (0.3, 10), (0.5, 20))
 _ADAPTATION_ENDS = 0.7
 # A number of clusters that is learned starts at 2. It is held, and grows after these shares of the
 # tuning, because spare clusters merge far more readily than missing ones appear.
-_GROWTH, _COUNT_IS_FREE = (0.1, 0.15, 0.2, 0.25), 0.35
+_GROWTH = (0.08, 0.12, 0.16, 0.2)
+# A common factor would hide clusters that lie along it, so factors wait until those are found. The
+# count is then free for a while, to shed slices, and held again with spare clusters, which can find
+# what the correlations hid.
+_FACTORS_WAIT, _SECOND_HOLD, _SPARE = 0.25, (0.4, 0.55), 2
 _TUNING_SWEEPS = 2
 _DRAWS_AN_AUTOCORRELATION_TIME = 3.0
 _CONTINUED_FIT = 32  # draws
@@ -175,9 +179,12 @@ class Chain:
         self.steps.adapting = self._drawn <= _ADAPTATION_ENDS * self._tune
         if self._hierarchy.learns_count and not self._earlier:
             self._steer_count()
+        waiting = self._drawn <= _FACTORS_WAIT * self._tune and not self._earlier
         count, self._credit = divmod(self._credit + self.sweeps, 1)
         totals = dict.fromkeys(MOVES, MoveInfo())
         for _ in range(int(count)):
+            if waiting:
+                shorten_factors(self.state.population, self._rng)
             for move, info in self.sweeper.sweep(
                 self.state, self.steps, POSTERIOR, self._rng
             ).items():
@@ -190,11 +197,15 @@ class Chain:
         return totals
 
     def _steer_count(self) -> None:
-        self.sweeper.learns_count = self._drawn > _COUNT_IS_FREE * self._tune
-        wanted = 2 + sum(self._drawn > share * self._tune for share in _GROWTH)
+        share, population = self._drawn / max(self._tune, 1), self.state.population
+        start, end = (int(each * self._tune) for each in _SECOND_HOLD)
+        self.sweeper.learns_count = share > _FACTORS_WAIT and not start < self._drawn <= end
+        wanted = 2 + sum(share > each for each in _GROWTH) if share <= _FACTORS_WAIT else 0
+        if self._drawn == start + 1:
+            wanted = occupied(population) + _SPARE
         wanted = min(wanted, self._hierarchy.clusters)
-        if not self.sweeper.learns_count and wanted > len(self.state.population.weights):
-            self.state.population = resized(self.state.population, wanted)
+        if not self.sweeper.learns_count and wanted > len(population.weights):
+            self.state.population = resized(population, wanted)
             update_population(self._hierarchy.prior, self.state.population, self._rng)
 
     def _watch_spells(self) -> None:
@@ -204,11 +215,12 @@ class Chain:
             self.spells = Spells.learned(self._occupied, self._hierarchy.clusters, round_work)
 
     def _also_watched(self) -> np.ndarray:
-        """The counts that vary, jittered so that a constant one does not look like a slow one."""
+        """The factors' lengths, and counts, jittered so that a constant one does not look slow."""
         hierarchy, population = self._hierarchy, self.state.population
         counts = [occupied(population)] * hierarchy.learns_count
         counts += [population.differs.sum(), population.nu[0]] * hierarchy.prior.sparse
-        return counts + self._rng.random(len(counts))
+        jittered = counts + self._rng.random(len(counts))
+        return np.append(jittered, np.sort(np.sum(population.loadings**2, axis=1)))
 
     def _learn(self) -> None:
         population = self.state.population

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from groupbayes.mixture.model.factors import scale_matrix
 from groupbayes.mixture.model.heavy_tails import with_shells
 from groupbayes.mixture.model.state import Population
 from groupbayes.mixture.sampler.relabel import memberships
@@ -35,6 +36,7 @@ class Draws:
         self.centres = values("grand_mean", np.array(prior["mean"] if prior else [], float))
         self.differs = values("differs", np.ones(size)) > 0
         self.nus = values("nu", np.array(prior["nu"] if prior else 0)).astype(float)
+        self.loadings = values("loadings", np.zeros((0, size)))
         self.labels = posterior["labels"].values if "labels" in posterior else None
         self.shells = np.array((prior or {}).get("shells", []), float)
         if prior and "scale" not in prior:
@@ -50,7 +52,7 @@ class Draws:
             self.weights[at],
             self.means[at],
             (precisions + precisions.mT) / 2,
-            np.diag(scale) if scale.ndim == 1 else scale,
+            scale_matrix(scale, self.loadings[at]) if scale.ndim == 1 else scale,
             (np.zeros(len(self.design)) if self.labels is None else self.labels[at]).astype(
                 np.int64
             ),
@@ -59,6 +61,7 @@ class Draws:
             self.centres[at],
             self.differs[at],
             [self.nus[at]],
+            self.loadings[at],
         )
         population = Population(*(np.array(each, order="C") for each in arrays))
         return with_shells(self.shells, population) if len(self.shells) else population

@@ -3,6 +3,7 @@
 import numpy as np
 
 from groupbayes.mixture.model.counts import log_count_terms, log_openings
+from groupbayes.mixture.model.factors import LOADING_SCALE, factor_count, set_correlations
 from groupbayes.mixture.model.heavy_tails import with_shells
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.state import Population
@@ -17,6 +18,12 @@ from groupbayes.mixture.moves.telescoping import draw_count, resized
 from groupbayes.mixture.surrogate.target import Target
 
 _SPLITS = 8  # tries a sweep, where they decide how many clusters there are
+
+
+def shorten_factors(population: Population, rng: np.random.Generator) -> None:
+    """Give any common factors random loadings that are too small to matter."""
+    population.loadings[:] = LOADING_SCALE / 2 * rng.normal(size=population.loadings.shape)
+    set_correlations(population.scale, population.loadings)
 
 
 def scattered_population(
@@ -36,9 +43,11 @@ def scattered_population(
         prior.mean.copy(),
         np.ones(size, bool),
         rng.choice(prior.nus, 1) if len(prior.nus) > 1 else prior.nus.copy(),
+        np.zeros((factor_count(prior), size)),
     )
     population = with_shells(prior.shells, population) if hierarchy.is_robust else population
     for _ in range(20):
+        shorten_factors(population, rng)
         update_population(prior, population, rng)
         draw_effects(hierarchy, population, rng)
     return population

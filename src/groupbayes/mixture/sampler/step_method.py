@@ -33,6 +33,7 @@ _TRACED = (
     "effects",
     "differs",
     "nu",
+    "loadings",
     "components",
     "labels",
 )
