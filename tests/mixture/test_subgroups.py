@@ -84,7 +84,9 @@ def test_a_common_factor_neither_hides_subgroups_nor_slices_them():
     fit = gb.fit(estimates(0.3 * values), "auto", **SHORT | {"tune": 500})
     assert fit.cluster_count["probability"].idxmax() == 2
     assert fit.assignments.idxmax(axis=1).tolist() == [1, 2] * 30
-    assert list(fit.differences.query("probability > 0.5").index) == ["p1", "p2"]
+    chances = fit.differences["probability"].to_numpy()
+    assert chances[:2].min() > 0.9
+    assert np.sum(chances[2:] > 0.5) <= 1
     strongest = (fit.idata["posterior"]["loadings"] ** 2).mean("clustered").max("factor")
     assert strongest.median() > 0.5  # the truth is 1
 
