@@ -122,3 +122,17 @@ def test_rounding_keeps_narrow_contrasts_and_modes_and_shrinks_the_file(tmp_path
     np.testing.assert_array_less(np.abs(errors).max(axis=(0, 1, 2)), [2e-5, 2e-5, 2e-5, 0.01])
     path = write_tree(xr.DataTree.from_dict(groups), tmp_path / "draws.nc", False)
     assert path.stat().st_size < 0.4 * theta.nbytes
+
+
+def test_rounding_keeps_the_inverse_of_a_nearly_singular_covariance():
+    correlations = np.array([0.3, 1 - 1e-9])[:, None, None]
+    covariances = np.tile(0.7 * (correlations + (1 - correlations) * np.eye(2)), (2, 500, 1, 1, 1))
+    variables = {
+        "theta": (("chain", "draw", "subject", "parameter"), noise(2, 500, 1, 2)),
+        "cluster_covariance": (("chain", "draw", "cluster", "row", "column"), covariances),
+    }
+    raw = xr.Dataset(variables)
+    round_draws(groups := {"posterior": raw}, raw, np.zeros(2, bool))
+    rounded = groups["posterior"]["cluster_covariance"].values
+    assert (rounded[:, :, 0] != covariances[:, :, 0]).all()
+    np.testing.assert_allclose(np.linalg.inv(rounded), np.linalg.inv(covariances), rtol=1e-6)

@@ -1,7 +1,7 @@
 """Correlations that all clusters share, as common factors in the inverse Wishart's scale.
 
 With a diagonal scale every cluster learns its correlations anew, and slices of one long cloud can
-beat a single cluster. So where nu is learned, the scale has the correlations of I + L' L. Each row
+beat a single cluster. So the sparse prior gives it the correlations of I + L' L. Each row
 of the loadings L is a multivariate Student t: usually too short to matter, and long if the data
 ask. All its entries share one spread, so a factor is cheap for many parameters and dear for a few.
 """
@@ -10,16 +10,9 @@ import math
 
 import numpy as np
 
-from groupbayes.mixture.model.state import Hyperparameters
 from groupbayes.numerics.simd import compiled
 
 LOADING_FREEDOM, LOADING_SCALE = 2, 0.15
-_MOST_FACTORS = 4
-
-
-def factor_count(prior: Hyperparameters) -> int:
-    """Each needs two further parameters to be identified."""
-    return min((len(prior.mean) - 1) // 2, _MOST_FACTORS) if len(prior.nus) > 1 else 0
 
 
 @compiled

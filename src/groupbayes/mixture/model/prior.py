@@ -26,6 +26,7 @@ _MEAN_SD = 0.6  # in the study's prior SDs: of the grand mean, and of the cluste
 _DEFAULTS = {GRAND_MEAN: _Defaults(0.35, 1.5, 150), RAMAN: _Defaults(0.3, 0.5, _LEAST_NU)}
 _DEFAULTS[SPARSE] = _DEFAULTS[GRAND_MEAN]
 _NU_STEP, _MOST_NU = 1.15, 50  # the grid of a learned nu, and its end as a multiple of the subjects
+_MOST_FACTORS = 4
 _KAPPA, _CONCENTRATION = 0.1, 4.0
 _RAMAN_FIELDS = (
     "mean",
@@ -51,7 +52,8 @@ class ClusterPrior:
       Normal(0, Sigma_k) and G_jj = between_sd / sqrt(S_jj / nu). A wider spread within the clusters
       then leaves the prior of their means as it is.
     - "sparse": as "grand-mean", but the means differ in some parameters only. Their number is
-      uniform from 1 to d. In the others G is next to zero. This form also learns nu.
+      uniform from 1 to d. In the others G is next to zero. This form also learns nu and,
+      except for the series of a DCM, gives S the correlations of up to four common factors.
     - "raman": mu_k ~ Normal(mean, Sigma_k / kappa), as in Raman et al. (2016).
 
     Parameters
@@ -69,7 +71,8 @@ class ClusterPrior:
     nu : int, optional
         Degrees of freedom, at least d. The default is 4 d, and at least 12; under "grand-mean",
         at least 150 for the series of a DCM. Higher values make the clusters' covariances more
-        alike, and their correlations smaller. "sparse" learns it unless it or `scale` is given.
+        alike, and their correlations smaller. "sparse" learns it, and its factors, unless it or
+        `scale` is given.
     scale : number, array (d,) or (d, d), optional
         A fixed S. A number or vector is its diagonal.
     within_sd : number, array (d,) or mapping from parameter names, optional
@@ -192,9 +195,11 @@ def hyperparameters(
             scale = np.diag(_vector("scale", scale, np.ones(size), parameters))
         root = covariance_root("The prior's scale", scale)
         scale = root @ root.T
-    nus = np.array([float(nu)])
+    nus, factors = np.array([float(nu)]), 0
     if prior.form == SPARSE and prior.nu is None and prior.scale is None:
         nus = _nu_grid(nu if has_ridges else max(size + 4, _LEAST_NU), subjects)
+        # Each needs two further parameters to be identified. On ridges one takes all the variance.
+        factors = 0 if has_ridges else min((size - 1) // 2, _MOST_FACTORS)
     return Hyperparameters(
         concentration=float(prior.concentration),
         mean=_vector("mean", prior.mean, parameters.mean, parameters),
@@ -209,6 +214,7 @@ def hyperparameters(
         between_sd=_positive_vector("between_sd", prior.between_sd, _MEAN_SD * sd, parameters),
         sparse=prior.form == SPARSE,
         nus=nus,
+        factors=factors,
         shells=np.zeros(0),
     )
 

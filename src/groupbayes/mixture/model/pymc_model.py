@@ -11,7 +11,7 @@ from scipy.special import gammaln
 
 from groupbayes.errors import InputError
 from groupbayes.mixture.model.counts import log_count_prior
-from groupbayes.mixture.model.factors import LOADING_FREEDOM, LOADING_SCALE, factor_count
+from groupbayes.mixture.model.factors import LOADING_FREEDOM, LOADING_SCALE
 from groupbayes.mixture.model.heavy_tails import shell_weights
 from groupbayes.mixture.model.hierarchy import MAX_CLUSTERS, Clusters, Hierarchy, make_hierarchy
 from groupbayes.mixture.model.origin import record_origin
@@ -141,7 +141,7 @@ def _clusters(hierarchy: Hierarchy) -> tuple[Any, Any]:
     matrices = ("cluster", "clustered", "clustered_2")
     unit = pm.Wishart("unit_precision", nu, scale_chol=np.eye(size), dims=matrices)
     if prior.learn_scale:
-        unit = _with_factors(unit, factor_count(prior), size)
+        unit = _with_factors(unit, prior.factors, size)
         precision = unit * factor[:, None] * factor
     else:
         factor = np.linalg.inv(np.linalg.cholesky(prior.scale)).T

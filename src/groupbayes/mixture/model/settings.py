@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from groupbayes.mixture.model.factors import factor_count
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.prior import GRAND_MEAN, RAMAN, SPARSE
 from groupbayes.mixture.model.state import Hyperparameters
@@ -23,7 +22,7 @@ def model_settings(hierarchy: Hierarchy) -> dict[str, Any]:
     else:
         cluster_prior |= {"form": RAMAN, "kappa": prior.kappa}
     if len(prior.nus) > 1:
-        cluster_prior |= {"learned_nu": prior.nus.tolist(), "factors": factor_count(prior)}
+        cluster_prior |= {"learned_nu": prior.nus.tolist(), "factors": prior.factors}
     if len(prior.shells):
         cluster_prior |= {"shells": prior.shells.tolist()}
     if hierarchy.learns_count:
@@ -82,5 +81,6 @@ def saved_hyperparameters(cluster_prior: dict[str, Any]) -> Hyperparameters:
         between_sd=cluster_prior.get("between_sd", 1.0) * ones,
         sparse=cluster_prior.get("form") == SPARSE,
         nus=np.array(cluster_prior.get("learned_nu", [nu]), float),
+        factors=int(cluster_prior.get("factors", 0)),
         shells=np.array(cluster_prior.get("shells", []), float),
     )

@@ -38,6 +38,7 @@ class Hyperparameters(NamedTuple):
     between_sd: np.ndarray  # (d,)
     sparse: bool
     nus: np.ndarray  # just nu, unless they are learned
+    factors: int  # common ones, in the scale; see `factors`
     shells: np.ndarray  # the factor on each shell's precision, 1 first; empty for Gaussian clusters
 
 

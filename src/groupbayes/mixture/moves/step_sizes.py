@@ -1,6 +1,7 @@
 """The step sizes of one chain, and how they adapt in tuning."""
 
 import math
+import statistics
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -64,7 +65,7 @@ class Steps:
 
     def blame(self, subject: int) -> None:
         if self.adapting:
-            least = np.median(self.leap_sizes) / 3
+            least = self.typical_leap / 3
             self.leap_sizes[subject] = max(_STIFF_STEP * self.leap_sizes[subject], least)
 
     def reference(self, prior: Hyperparameters, population: Population) -> Reference:
@@ -104,6 +105,11 @@ class Steps:
         self.ridges.recentre()
 
     @property
+    def typical_leap(self) -> float:
+        """The median size. Every move asks for `leaps`, and NumPy's is slow on so few values."""
+        return statistics.median(self.leap_sizes.tolist())
+
+    @property
     def leaps(self) -> int:
         """A trajectory's mean length. Zero turns trajectories off.
 
@@ -112,5 +118,5 @@ class Steps:
         alone = _HAMILTONIAN_FROM_ALONE * math.sqrt(len(self.subjects))
         if self._mismatch < min(_HAMILTONIAN_FROM, math.inf if self.is_joint else alone):
             return 0
-        duration = np.clip(self._mismatch / 2, _SHORT, _LONG if self.is_joint else _SHORT)
-        return round(np.clip(duration / np.median(self.leap_sizes), 3, _MOST_LEAPS))
+        duration = min(max(self._mismatch / 2, _SHORT), _LONG if self.is_joint else _SHORT)
+        return round(min(max(duration / self.typical_leap, 3), _MOST_LEAPS))

@@ -24,7 +24,7 @@ from groupbayes.mixture.results.extended import (
 )
 from groupbayes.mixture.results.most_probable import keeping_clusters_occupied, most_probable_draws
 from groupbayes.mixture.results.partitions import coassignment_of_labels, count_table, occupancy
-from groupbayes.mixture.results.rounding import round_draws
+from groupbayes.mixture.results.rounding import round_draws, rounded_log_likelihood
 from groupbayes.mixture.sampler.draws import Draws
 from groupbayes.mixture.sampler.options import Options
 from groupbayes.mixture.sampler.relabel import matching_orders, memberships
@@ -148,7 +148,8 @@ def add_log_likelihood(packed: Packed, hierarchy: Hierarchy, seed: int) -> None:
     with threadpool_limits(1):
         values = subject_log_likelihoods(hierarchy, packed.draws, stream(seed, hierarchy.key, 8))
     like = packed.tree["posterior"].dataset["theta"].isel(parameter=0, drop=True)
-    packed.tree["log_likelihood"] = like.copy(data=values).to_dataset(name="subject_data")
+    kept = rounded_log_likelihood(like.copy(data=values))
+    packed.tree["log_likelihood"] = kept.to_dataset(name="subject_data")
 
 
 def pack(hierarchy: Hierarchy, options: Options, raw: xr.DataTree) -> Packed:

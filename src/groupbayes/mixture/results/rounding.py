@@ -9,6 +9,8 @@ import xarray as xr
 
 _STEPS_AN_SD = 64
 _PREDICTIVE_STEPS = 16  # these draws are few, and mostly noise
+_LIKELIHOOD_STEPS = 256  # leaving out a subject fits a curve to their tail
+_WELL_CONDITIONED = 1e-3  # the least eigenvalue of a correlation matrix
 _QUARTILE_STEP = 0.45  # between independent draws of a standard Normal
 _FEWEST_DRAWS = 1000  # of all chains; fewer take little room, and give rough SDs
 
@@ -37,11 +39,27 @@ def _narrowest_sds(draws: np.ndarray) -> np.ndarray:
     return sds / np.sqrt(axes**2 @ (1 / np.maximum(values, 1e-12)))
 
 
+def _rounded_covariances(draws: xr.DataArray) -> xr.DataArray:
+    """To single precision, unless a matrix is so nearly singular that its inverse suffers."""
+    values = (draws.values + draws.values.mT) / 2
+    sds = np.sqrt(np.diagonal(values, axis1=-2, axis2=-1))
+    units = sds[..., None] * sds[..., None, :]
+    is_safe = np.linalg.eigvalsh(values / units)[..., :1, None] > _WELL_CONDITIONED
+    return draws.copy(data=_rounded(values, is_safe * units * np.finfo(np.float32).eps))
+
+
+def rounded_log_likelihood(draws: xr.DataArray) -> xr.DataArray:
+    return _rounded_by_sd(draws, _LIKELIHOOD_STEPS) if _is_long(draws) else draws
+
+
+def _is_long(draws: xr.DataArray) -> bool:
+    return draws.shape[0] * draws.shape[1] >= _FEWEST_DRAWS and draws.shape[1] > 1
+
+
 def round_draws(groups: dict[str, xr.Dataset], raw: xr.Dataset, clustered: np.ndarray) -> None:
-    """The subjects' variables in a fit's posterior, and its predictive draws."""
+    """The subjects' variables and the covariances in a fit's posterior, and its predictions."""
     posterior = groups["posterior"]
-    chains, draws = posterior["theta"].shape[:2]
-    if chains * draws < _FEWEST_DRAWS or draws < 2:
+    if not _is_long(posterior["theta"]):
         return
     tightest = np.full(len(clustered), np.inf)  # a subject's place in its cluster must survive too
     if clustered.any():
@@ -60,6 +78,8 @@ def round_draws(groups: dict[str, xr.Dataset], raw: xr.Dataset, clustered: np.nd
         {"theta": posterior["theta"].copy(data=theta)}
         | {name: _rounded_by_sd(posterior[name], _STEPS_AN_SD) for name in others}
     )
+    if (covariances := posterior.get("cluster_covariance")) is not None:
+        groups["posterior"]["cluster_covariance"] = _rounded_covariances(covariances)
     if "posterior_predictive" in groups:
         groups["posterior_predictive"] = groups["posterior_predictive"].map(
             _rounded_by_sd, steps=_PREDICTIVE_STEPS

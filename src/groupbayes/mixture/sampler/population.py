@@ -3,7 +3,7 @@
 import numpy as np
 
 from groupbayes.mixture.model.counts import log_count_terms, log_openings
-from groupbayes.mixture.model.factors import LOADING_SCALE, factor_count, set_correlations
+from groupbayes.mixture.model.factors import LOADING_SCALE, set_correlations
 from groupbayes.mixture.model.heavy_tails import with_shells
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.state import Population
@@ -43,7 +43,7 @@ def scattered_population(
         prior.mean.copy(),
         np.ones(size, bool),
         rng.choice(prior.nus, 1) if len(prior.nus) > 1 else prior.nus.copy(),
-        np.zeros((factor_count(prior), size)),
+        np.zeros((prior.factors, size)),
     )
     population = with_shells(prior.shells, population) if hierarchy.is_robust else population
     for _ in range(20):

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from groupbayes.mixture.model.coefficients import distinct_means
-from groupbayes.mixture.model.factors import factor_count
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.state import State
 from groupbayes.mixture.moves.conjugate import draw_labels
@@ -67,7 +66,7 @@ def gaussian_sweep_cost(hierarchy: Hierarchy) -> float:
     clusters = _TYPICAL_COUNT if hierarchy.learns_count else hierarchy.clusters
     clusters = len(hierarchy.prior.shells) or clusters
     sparse = 100 + count * clusters * each if hierarchy.prior.sparse else 0
-    sparse += (size + 5) * (1 + clusters) * each * (factor_count(hierarchy.prior) > 0) / 2
+    sparse += (size + 5) * (1 + clusters) * each * (hierarchy.prior.factors > 0) / 2
     return 1e-6 * (20 + count * (1 + clusters) * each + effects + sparse)
 
 
