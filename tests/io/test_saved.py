@@ -127,8 +127,9 @@ def test_rounding_keeps_narrow_contrasts_and_modes_and_shrinks_the_file(tmp_path
 def test_rounding_keeps_the_inverse_of_a_nearly_singular_covariance():
     correlations = np.array([0.3, 1 - 1e-9])[:, None, None]
     covariances = np.tile(0.7 * (correlations + (1 - correlations) * np.eye(2)), (2, 500, 1, 1, 1))
+    theta = np.random.default_rng(0).normal(size=(2, 500, 1, 2))
     variables = {
-        "theta": (("chain", "draw", "subject", "parameter"), noise(2, 500, 1, 2)),
+        "theta": (("chain", "draw", "subject", "parameter"), theta),
         "cluster_covariance": (("chain", "draw", "cluster", "row", "column"), covariances),
     }
     raw = xr.Dataset(variables)
