@@ -24,7 +24,7 @@ _INFORMED = 0.25
 
 def site_group(hierarchy: Hierarchy, draws: Draws) -> xr.Dataset:
     """What a fit keeps. The unclustered parameters are integrated out."""
-    thetas = np.concatenate(draws.theta)
+    thetas = draws.pooled_thetas
     picked = np.unique(np.linspace(0, len(thetas) - 1, _CURVATURE_DRAWS).astype(int))
     expansion = average_expansion(hierarchy.subjects, thetas[picked])
     found = make_surrogate(expansion, hierarchy.parameters).gaussians

@@ -36,8 +36,11 @@ def _means_differ(draws: Draws, shares: np.ndarray, pair: list[int]) -> bool:
 
 def _without_clusters(draws: Draws, sites: Expansion) -> np.ndarray:
     """Each subject's mean under one wide prior. Its own cluster would pull it from the others."""
-    offsets, x = draws.design @ draws.effects.mean(axis=(0, 1)), draws.theta[..., draws.clustered]
-    centre, variances = x.mean(axis=(0, 1, 2)) + offsets, (x - offsets).var(axis=(0, 1, 2))
+    offsets = draws.design @ draws.effects.mean(axis=(0, 1))
+    centre = draws.theta.mean(axis=(0, 1, 2))[draws.clustered] + offsets
+    variances = np.array(  # one parameter at a time, to spare a large study's memory
+        [np.var(draws.theta[..., j] - offsets[:, i]) for i, j in enumerate(draws.clustered)]
+    )
     pulls = sites.gradient + times(sites.precision, sites.anchor - centre)
     return solve_each(sites.precision + np.diag(1 / variances), pulls)
 

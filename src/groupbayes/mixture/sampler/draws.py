@@ -1,5 +1,6 @@
 """A fit's draws as the sampler's own states, rebuilt from what a saved result holds."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -87,10 +88,14 @@ class Draws:
         mean = self.weights[..., None, :] @ self.means
         return np.concatenate(np.concatenate([mean, self.effects], axis=2))
 
+    @property
+    def pooled_thetas(self) -> np.ndarray:
+        """The chains one after another, without a copy: a large study's take gigabytes."""
+        return self.theta.reshape(-1, *self.theta.shape[2:])
+
     def thinned_thetas(self) -> np.ndarray:
-        """About a thousand, the chains one after another."""
-        thetas = np.concatenate(self.theta)
-        return thetas[:: max(len(thetas) // 1000, 1)]
+        """About a thousand of those."""
+        return self.pooled_thetas[:: max(math.prod(self.shape) // 1000, 1)]
 
     def __iter__(self) -> Iterator[tuple[tuple[int, ...], Population]]:
         return ((at, self.population(*at)) for at in np.ndindex(self.shape))
