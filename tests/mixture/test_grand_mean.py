@@ -15,6 +15,7 @@ from groupbayes.mixture.model.counts import log_openings
 from groupbayes.mixture.moves.conjugate import update_clusters
 from groupbayes.mixture.moves.split_merge import split_or_merge
 from groupbayes.mixture.moves.step_sizes import Steps
+from groupbayes.mixture.sampler.pace import Pace
 from groupbayes.mixture.sampler.population import scattered_population
 from groupbayes.mixture.sampler.spells import Spells
 
@@ -68,6 +69,30 @@ def test_only_rare_spells_get_extra_rounds():
     assert Spells.learned(rare, 2, 0.045) == pytest.approx((1, 10, 0.55))
     assert Spells.learned(common, 2, 0.045).rounds == 1
     assert Spells.learned([2] * 99 + [1], 2, 0.045).rounds == 0
+
+
+@pytest.mark.slow
+def test_extra_rounds_in_unusual_partitions_keep_the_partitions_exact(monkeypatch):
+    monkeypatch.setattr(Steps, "leaps", 3)
+    monkeypatch.setattr(Pace, "learned", lambda *_: Pace((0, 0, 1, 0, 3, 6, 6), 2.0))
+    monkeypatch.setattr(Spells, "learned", lambda *_: Spells())
+    hierarchy = hierarchy_of(gb.Study(DisguisedSubjects(STUDY._subjects)), 3, PRIOR)
+    draws = run_chains(hierarchy, lambda c: [*read(c.state.population), c.pace.work], 1000)
+    assert np.all(draws[..., -1] == 2)
+    assert_matches_the_exact_sum(draws[..., :-1], VARIANCES)
+
+
+def test_the_rarer_a_partition_the_more_rounds_it_gets():
+    sizes = [5] * 900 + [4] * 80 + [3] * 20
+    pace = Pace.learned(sizes, 6, 30)
+    assert pace.rounds[5] == 0 < pace.rounds[4] < pace.rounds[3] <= pace.rounds[6] == 30
+    assert pace.work == pytest.approx(np.mean(np.take(pace.rounds, sizes)))
+    assert pace.work <= 1.5
+    assert max(Pace.learned(sizes, 6, 4).rounds) == 4
+
+
+def test_a_partition_that_never_changes_costs_no_extra_rounds():
+    assert Pace.learned([5] * 100, 6, 30).work == 0
 
 
 @pytest.mark.slow

@@ -152,6 +152,22 @@ def test_independent_subjects_who_fall_short_are_continued_without_the_rest(monk
     np.testing.assert_array_less(errors, 4 * statistic("mcse", theta, method="mean"))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("older", [[0], [0, 1]])
+def test_chains_saved_without_the_largest_cluster_are_continued(older, tmp_path, monkeypatch):
+    study = gb.Study.from_estimates([-1.0, -0.9, 1.0, 1.1], 0.01)
+    options = {"random_seed": 1, "cores": 1, "checkpoint": tmp_path, **BRIEF}
+    gb.fit(study, 2, **options)
+    for path in (tmp_path / f"fit-chain{each}.nc" for each in older):
+        piece = xr.load_datatree(path)
+        del piece["sample_stats"]["largest_cluster"]
+        piece.to_netcdf(path)
+    monkeypatch.setattr(step_sizes.Steps, "leaps", 3)
+    monkeypatch.setattr(run, "extension", lambda *_: Extension(np.arange(4), 2, 2.0))
+    sizes = gb.fit(study, 2, **options).idata["sample_stats"]["largest_cluster"]
+    assert sizes[:, -1].isin([2, 3, 4]).all()
+
+
 @pytest.mark.parametrize(
     ("rhat", "had", "factor"),
     [

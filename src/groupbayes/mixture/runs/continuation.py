@@ -104,7 +104,10 @@ def continuation(
         for name, each in draws.items()
         if name == "labels" or str(name).startswith(UNCONSTRAINED)
     }
-    return Continuation(population, np.ascontiguousarray(theta), further.sweeps, number, others)
+    sizes = np.ravel(raw["sample_stats"].dataset.get("largest_cluster", []))
+    largest = sizes[~np.isnan(sizes)].astype(int).tolist()  # older checkpoints' chains have none
+    theta = np.ascontiguousarray(theta)
+    return Continuation(population, theta, further.sweeps, number, others, largest)
 
 
 def spliced(earlier: xr.DataTree, later: xr.DataTree, further: Extension) -> xr.DataTree:

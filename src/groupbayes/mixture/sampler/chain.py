@@ -5,7 +5,7 @@ independent. Chains that then fall short are continued with more; `effort` scale
 work.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from groupbayes.mixture.moves.info import MoveInfo
 from groupbayes.mixture.moves.shells import update_population
 from groupbayes.mixture.moves.step_sizes import Steps
 from groupbayes.mixture.moves.telescoping import resized
+from groupbayes.mixture.sampler.pace import MOST_ROUNDS, Pace, largest_cluster
 from groupbayes.mixture.sampler.population import scattered_population, shorten_factors
 from groupbayes.mixture.sampler.restart import better_partition
 from groupbayes.mixture.sampler.spells import Spells, occupied
@@ -105,6 +106,7 @@ class Continuation(NamedTuple):
     sweeps: float
     number: int  # of the continuation, from 1
     others: Mapping[str, np.ndarray] = {}  # its draws of the labels and of any added variables
+    largest: Sequence[int] = ()  # the size of the largest cluster, in all chains' draws
 
 
 class Chain:
@@ -122,7 +124,8 @@ class Chain:
         self._thetas: list[np.ndarray] = []
         self._populations: list[np.ndarray] = []
         self._occupied: list[int] = []
-        self.spells = Spells()
+        self._largest = list(earlier.largest if earlier else ())
+        self.spells, self.pace = Spells(), Pace()
         self._drawn, self._credit, self._earlier = 0, 0.0, earlier
         self._sweeps_wanted = _TUNING_SWEEPS * max(effort, 1.0)
         self.steps = Steps.initial(len(hierarchy.subjects.names), not hierarchy.is_independent)
@@ -156,7 +159,7 @@ class Chain:
         return self.sweeper.likelihoods.theta(self.state)
 
     def _sweeps_within(self, seconds: float) -> float:
-        cost = self.sweeper.cost(self.steps) * (1 + self.spells.work)
+        cost = self.sweeper.cost(self.steps) * (1 + self.spells.work + self.pace.work)
         return min(seconds / cost, _MOST_SWEEPS * self._effort)
 
     @property
@@ -190,8 +193,9 @@ class Chain:
             ).items():
                 totals[move] = totals[move].plus(info)
             self.sweeper.hurry(self.state, self.steps, self.spells, self._rng)
+            self.sweeper.keep_pace(self.state, self.steps, self.pace, self._rng)
         if self._tune / 2 < self._drawn <= self._tune:
-            self._watch_spells()
+            self._watch_partitions()
         if self._drawn <= self._tune and not self._earlier:
             self._learn()
         return totals
@@ -208,11 +212,17 @@ class Chain:
             self.state.population = resized(population, wanted)
             update_population(self._hierarchy.prior, self.state.population, self._rng)
 
-    def _watch_spells(self) -> None:
+    def _watch_partitions(self) -> None:
+        labels = self.state.population.labels
         self._occupied.append(occupied(self.state.population))
+        self._largest.append(largest_cluster(labels))
         if self._drawn == self._tune and self.steps.leaps and self._has_free_clusters:
             round_work = self.sweeper.round_cost() / self.sweeper.cost(self.steps)
             self.spells = Spells.learned(self._occupied, self._hierarchy.clusters, round_work)
+            if np.median(self._occupied) >= 2:  # otherwise the unusual partitions are the spells
+                # Tuning may have seen a minor partition only, and then most sweeps get all rounds.
+                most = MOST_ROUNDS if self._earlier else self.most_sweeps / self.sweeps
+                self.pace = Pace.learned(self._largest, len(labels), int(min(most, MOST_ROUNDS)))
 
     def _also_watched(self) -> np.ndarray:
         """The factors' lengths, and counts, jittered so that a constant one does not look slow."""

@@ -19,6 +19,7 @@ from groupbayes.mixture.model.pymc_model import pymc_model
 from groupbayes.mixture.moves.telescoping import with_unused_clusters
 from groupbayes.mixture.sampler.chain import Chain, Continuation, warm_up
 from groupbayes.mixture.sampler.options import Options
+from groupbayes.mixture.sampler.pace import largest_cluster
 from groupbayes.mixture.sampler.sweep import MOVES
 from groupbayes.pymc_runs import sample_or_stop
 from groupbayes.seeds import stream
@@ -44,6 +45,7 @@ _NUTS_START_DRAWS = 100
 def draw_with_stats(chain: Chain) -> dict[str, float]:
     """Advance the chain by one draw, and return that draw's `sample_stats`."""
     stats, infos = {"sweeps": chain.sweeps, "most_sweeps": chain.most_sweeps}, chain.draw()
+    stats["largest_cluster"] = largest_cluster(chain.state.population.labels)
     stats["acceptance_rate"] = infos["subject"].acceptance
     for move, info in infos.items():
         stats |= {f"{move}_{name}": float(getattr(info, name)) for name in _MOVE_STATS}
@@ -63,6 +65,7 @@ class MixtureStep(BlockedStep):
         "acceptance_rate": (float, []),
         "sweeps": (float, []),
         "most_sweeps": (float, []),
+        "largest_cluster": (int, []),
         **{f"{move}_{name}": (float, []) for move in MOVES for name in _MOVE_STATS},
     }
 

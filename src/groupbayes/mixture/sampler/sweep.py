@@ -5,6 +5,7 @@ weights[z] N(x | means[z], precisions[z]) p(other parameters) likelihood(theta).
 """
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from groupbayes.mixture.moves.reallocation import SMALL, reallocate
 from groupbayes.mixture.moves.regression import draw_effects, shift_effects
 from groupbayes.mixture.moves.shells import update_population
 from groupbayes.mixture.moves.step_sizes import Steps
+from groupbayes.mixture.sampler.pace import Pace
 from groupbayes.mixture.sampler.population import move_population
 from groupbayes.mixture.sampler.spells import Spells, occupied
 from groupbayes.mixture.surrogate.conditionals import condition
@@ -89,20 +91,45 @@ class Sweeper:
         """Nominal seconds for one of `hurry`'s rounds, outside a spell."""
         return _CALL_COST + gaussian_sweep_cost(self.hierarchy)
 
+    def _jump(self, state: State, target: Target, rng: np.random.Generator) -> MoveInfo:
+        each_mode = self.likelihoods.conditionals(state.population, target)
+        return jump(self.likelihoods, state, target, rng, each_mode)
+
+    def _extra_trajectory(self, state: State, steps: Steps, rng: np.random.Generator) -> None:
+        """In one round of every few."""
+        if rng.random() * SWEEPS_A_TRAJECTORY < 1:
+            shortening = rng.uniform(_SHORTEST_IN_SPELLS, 1)
+            hamiltonian_move(self.likelihoods, state, steps, POSTERIOR, rng, shortening)
+
     def hurry(self, state: State, steps: Steps, spells: Spells, rng: np.random.Generator) -> None:
         """See `spells`."""
-        likelihoods, hierarchy = self.likelihoods, self.hierarchy
         with np.errstate(**NAN_REFUSES):
             for _ in range(spells.rounds):
-                each_mode = likelihoods.conditionals(state.population, POSTERIOR)
-                jump(likelihoods, state, POSTERIOR, rng, each_mode)
+                self._jump(state, POSTERIOR, rng)
                 self._reallocate(state, 2, POSTERIOR, rng)
-                update_population(hierarchy.prior, state.population, rng)
-                in_spell = occupied(state.population) > spells.usual
-                if in_spell and rng.random() * SWEEPS_A_TRAJECTORY < 1:
-                    shortening = rng.uniform(_SHORTEST_IN_SPELLS, 1)
-                    hamiltonian_move(likelihoods, state, steps, POSTERIOR, rng, shortening)
+                update_population(self.hierarchy.prior, state.population, rng)
+                if occupied(state.population) > spells.usual:
+                    self._extra_trajectory(state, steps, rng)
                 draw_labels(state.population, POSTERIOR, rng)
+
+    def keep_pace(self, state: State, steps: Steps, pace: Pace, rng: np.random.Generator) -> None:
+        """See `pace`."""
+        number = 0
+
+        def confined(move: Callable[[], object]) -> None:
+            before = state.population.copy(), state.excess.copy(), state.modes.copy()
+            move()
+            if not pace.covers(state.population.labels, number):
+                state.population, state.excess, state.modes = before
+
+        with np.errstate(**NAN_REFUSES):
+            while pace.covers(state.population.labels, number):
+                confined(lambda: self._jump(state, POSTERIOR, rng))
+                confined(lambda: self._reallocate(state, 2, POSTERIOR, rng))
+                update_population(self.hierarchy.prior, state.population, rng)
+                self._extra_trajectory(state, steps, rng)
+                confined(lambda: draw_labels(state.population, POSTERIOR, rng))
+                number += 1
 
     def _batches_for(self, steps: Steps) -> list[tuple[np.ndarray, Subjects]]:
         """Joint trajectories set the pace where they run, and no single subject does."""
@@ -197,8 +224,7 @@ class Sweeper:
         infos: Infos = defaultdict(MoveInfo)
         arguments = likelihoods, state, steps, target, rng
         if self._jumps(steps):
-            each_mode = likelihoods.conditionals(state.population, target)
-            infos["jump"] = jump(likelihoods, state, target, rng, each_mode)
+            infos["jump"] = self._jump(state, target, rng)
         conditionals = condition(likelihoods.gaussians(state), target, state.population)
         for batch in self._batches_for(steps):
             infos["subject"] = infos["subject"].plus(
