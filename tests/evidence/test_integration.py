@@ -97,3 +97,14 @@ def test_the_error_includes_a_coarse_ladders_bias():
 @pytest.mark.slow
 def test_chains_that_lag_in_opposite_ways_are_seen():
     assert worst_rhat(integrate(TwoPhases(30, stuck=True), 0)) > 1.5
+
+
+def test_only_a_near_miss_passes_the_budget():
+    def ladder(target_se):
+        rngs = np.random.default_rng(0).spawn(4)
+        return integrate_path(TwoPhases(0.0), rngs, target_se, 0.02, None, lambda _: None)[0]
+
+    hopeless = ladder(1e-9)
+    draws, se = hopeless.sizes["draw"], hopeless.attrs["se"]
+    assert ladder(se / 2).sizes["draw"] == draws
+    assert draws < ladder(se / 1.1).sizes["draw"] <= 2 * draws

@@ -17,6 +17,8 @@ _PILOT_SHARE = 0.07  # of the budget, for each tuning run
 _FEWEST_DRAWS = 8
 _MOST_DRAWS = 20_000  # keeps the record small
 _REFINEMENTS = (1.3, 1.8)
+# A ladder that lacks at most this factor may pass its budget by as much: a new run would cost more.
+_NEAR_MISS = 2
 
 
 def worst_rhat(ladder: xr.Dataset) -> float:
@@ -104,7 +106,7 @@ def _sample(
     path: Path, walkers: _Walkers, target_se: float, may_refine: bool
 ) -> tuple[xr.Dataset, Record | None]:
     """Sample until precise enough or out of budget. A record means the rungs are too coarse."""
-    affordable = walkers.affordable_draws()
+    affordable = budgeted = walkers.affordable_draws()
     records, drawn, wanted = [], 0, 4 * path.pilot_draws
     while True:
         # Short runs keep the progress bar moving.
@@ -116,13 +118,15 @@ def _sample(
         record = _joined(records, np.hstack)
         ladder = summarise(path, walkers.positions, record)
         shortfall = (ladder.attrs["se"] / target_se) ** 2
+        if drawn == budgeted and 1 < shortfall <= _NEAR_MISS:
+            affordable = min(_NEAR_MISS * budgeted, _MOST_DRAWS)
         if drawn == affordable or (shortfall <= 1 and not worst_rhat(ladder) > MAX_LADDER_RHAT):
             return ladder, None
         discretisation = abs(ladder.attrs["value"] - ladder.attrs["bridge"])
         if (
             may_refine
             and discretisation > 0.7 * max(target_se, ladder.attrs["mcse"])
-            and drawn < affordable / 2
+            and drawn < budgeted / 2
         ):
             return ladder, record
         wanted = int(drawn * np.clip(np.nan_to_num(1.2 * shortfall, nan=2.0), 1.5, 3))
@@ -138,7 +142,8 @@ def integrate_path(
 ) -> tuple[xr.Dataset, list[Walker]]:
     """The summarised ladder, and its walkers, one for each generator.
 
-    Sampling stops at `target_se` or when each walker has spent `budget` nominal seconds.
+    Sampling stops at `target_se` or when each walker has spent `budget` nominal seconds,
+    or up to twice that after a near miss.
     `progress` receives the share of the budget that is spent.
     """
     walkers = _Walkers(path, rngs, budget, executor, progress)
