@@ -1,6 +1,5 @@
 """A fit's draws as the sampler's own states, rebuilt from what a saved result holds."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -95,7 +94,8 @@ class Draws:
 
     def thinned_thetas(self) -> np.ndarray:
         """About a thousand of those."""
-        return self.pooled_thetas[:: max(math.prod(self.shape) // 1000, 1)]
+        thetas = self.pooled_thetas
+        return thetas[:: max(len(thetas) // 1000, 1)]
 
     def __iter__(self) -> Iterator[tuple[tuple[int, ...], Population]]:
         return ((at, self.population(*at)) for at in np.ndindex(self.shape))
