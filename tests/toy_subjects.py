@@ -18,7 +18,7 @@ class DisguisedSubjects:
 
     def __init__(self, subjects):
         self.names, self.parameters = subjects.names, subjects.parameters
-        self.log_likelihood, self.rough_gradient = subjects.log_likelihood, subjects.rough_gradient
+        self.log_likelihood = subjects.log_likelihood
         self._expand, self.describe, self._subjects = subjects.expand, subjects.describe, subjects
 
     def take(self, indices):
@@ -30,8 +30,12 @@ class DisguisedSubjects:
     def report(self, draws, rng):
         return self._subjects.report(draws, rng)
 
+    def rough_gradient(self, theta):
+        value, gradient = self._subjects.rough_gradient(theta)
+        return value, 1.3 * gradient + 0.4
+
     def expand(self, theta):
-        value, gradient = self.rough_gradient(theta)
+        value, gradient = self._subjects.rough_gradient(theta)
         return Expansion(theta, value, 0.7 * gradient + 0.5, 1.5 * self._expand(theta).precision)
 
 

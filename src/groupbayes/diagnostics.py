@@ -10,6 +10,7 @@ from groupbayes.errors import listing
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
+_BATCH = 2_000_000  # values; ranking them takes several copies
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,12 @@ def _complaint(
 def diagnose(posterior: xr.Dataset, cure: str) -> Diagnostics:
     """Check every entry of every variable in `posterior`. `cure` is the advice on failure."""
     arrays = [variable.values.reshape(*variable.shape[:2], -1) for variable in posterior.values()]
-    rhat, ess = np.concatenate([rhat_and_ess(draws) for draws in arrays], axis=1)
+    batches = [
+        each
+        for draws in arrays
+        for each in np.array_split(draws, min(1 + draws.size // _BATCH, max(draws.shape[2], 1)), 2)
+    ]
+    rhat, ess = np.concatenate([rhat_and_ess(np.asarray(each, float)) for each in batches], axis=1)
     entries = [entry for variable in posterior.values() for entry in entry_names(variable)]
     variables = np.repeat(list(map(str, posterior)), [draws.shape[2] for draws in arrays])
     problems = []

@@ -15,6 +15,7 @@ class TwoPhases:
     rungs = (6, 40)
     spacing = 1.0
     pilot_draws = 30
+    respacings = 2
 
     def __init__(self, jump, stuck=False):
         self.jump, self.stuck = jump, stuck

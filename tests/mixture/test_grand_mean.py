@@ -100,7 +100,7 @@ def test_split_and_merge_alone_sample_the_exact_partitions():
     hierarchy, rng, draws = hierarchy_of(STUDY, 3, PRIOR), np.random.default_rng(0), []
     population = scattered_population(hierarchy, MEANS[:, None], rng)
     for _ in range(40_000):
-        split_or_merge(hierarchy.prior, log_openings(3, 6, 1.0, False), population, rng)
+        split_or_merge(hierarchy.prior, log_openings(3, 6, 1.0, None), population, rng)
         update_clusters(hierarchy.prior, population, rng)
         draws.append(read(population))
     assert_matches_the_exact_sum(np.reshape(draws, (2, 20_000, -1)), 0 * VARIANCES)

@@ -13,7 +13,9 @@ from toy_subjects import DisguisedSubjects
 import groupbayes as gb
 from groupbayes.diagnostics import statistic
 from groupbayes.mixture.model.hierarchy import make_hierarchy
+from groupbayes.mixture.moves.info import MoveInfo
 from groupbayes.mixture.moves.step_sizes import Steps
+from groupbayes.mixture.sampler import population, sweep
 
 pytestmark = pytest.mark.slow
 POINTS = np.array(
@@ -52,9 +54,30 @@ def expected(count_prior):
 
 @pytest.mark.parametrize(
     ("clusters", "moves"),
-    [("auto", "gaussian"), ("auto", "proposals"), ("auto", "hamiltonian"), (3, "gaussian")],
+    [
+        ("auto", "gaussian"),
+        ("auto", "proposals"),
+        ("auto", "hamiltonian"),
+        (3, "gaussian"),
+        (3, "hamiltonian"),
+    ],
 )
 def test_partitions_differences_and_nu_are_exact(clusters, moves, monkeypatch):
+    assert_exact(clusters, moves, monkeypatch)
+
+
+@pytest.mark.parametrize("kept", ["move_differences", "move_division"])
+def test_one_move_alone_finds_the_differences_and_none_need_split(kept, monkeypatch):
+    for name in {"move_differences", "move_division"} - {kept}:
+        monkeypatch.setattr(sweep, name, lambda *_: MoveInfo())
+    for name in ("draw_indicators", "move_axes", "sparse_split_or_merge"):
+        monkeypatch.setattr(population, name, lambda *_: (0, 0))
+    monkeypatch.setattr(Steps, "is_rough", True)
+    assert_exact("auto", "proposals", monkeypatch, 4000)
+
+
+def assert_exact(clusters, moves, monkeypatch, length=1500):
+    monkeypatch.setattr(sweep, "_MOST_DIVISIONS", 20)
     study = STUDY if moves == "gaussian" else gb.Study(DisguisedSubjects(STUDY._subjects))
     monkeypatch.setattr(Steps, "leaps", 3 if moves == "hamiltonian" else 0)
     hierarchy = make_hierarchy(study, clusters, PRIOR, None, max_clusters=3)
@@ -64,7 +87,7 @@ def test_partitions_differences_and_nu_are_exact(clusters, moves, monkeypatch):
         sd = np.sqrt(now.scale[0, 0] / hierarchy.prior.nu)
         return [*of_partitions(now.labels), *now.differs, np.log(now.nu[0]), sd]
 
-    draws = run_chains(hierarchy, read, 1500)
+    draws = run_chains(hierarchy, read, length)
     value, se = expected(COUNT_PRIOR if clusters == "auto" else [0, 0, 1])
     tolerance = 4 * np.hypot(se, statistic("mcse", draws, method="mean"))
     assert tolerance[:16].max() < 0.08

@@ -58,7 +58,7 @@ def test_split_and_merge_alone_sample_the_exact_partitions():
     )
     population, draws = scattered_population(hierarchy, points, rng), []
     for _ in range(40_000):
-        split_or_merge(hierarchy.prior, log_openings(3, len(points), 0.7, False), population, rng)
+        split_or_merge(hierarchy.prior, log_openings(3, len(points), 0.7, None), population, rng)
         update_clusters(hierarchy.prior, population, rng)
         draws.append(together(population.labels))
     assert_means_match(

@@ -31,7 +31,7 @@ def _analyse(
 
 def demo(
     output: shared.Output = Path("groupbayes-demo"),
-    draws: shared.Draws = 1000,
+    draws: shared.OpenDraws = None,
     tune: shared.Tune = 500,
     chains: shared.Chains = 4,
     cores: shared.Cores = None,
@@ -100,10 +100,7 @@ def cluster(
     ] = None,
     prior: Annotated[
         str | None,
-        Option(
-            help="The form of the cluster prior: grand-mean (the default), sparse (the default "
-            "for auto) or raman."
-        ),
+        Option(help="The form of the cluster prior: sparse (the default), grand-mean or raman."),
     ] = None,
     white_noise: Annotated[
         bool, Option("--white-noise", help="Do not learn the noise's autocorrelation.")
@@ -120,7 +117,7 @@ def cluster(
     convention: studies.Convention = None,
     model: studies.Model = None,
     output: shared.Output = Path("groupbayes-results"),
-    draws: shared.Draws = 1000,
+    draws: shared.OpenDraws = None,
     tune: shared.Tune = 500,
     chains: shared.Chains = 4,
     cores: shared.Cores = None,

@@ -105,7 +105,7 @@ def effects(
     output: shared.Output = Path("groupbayes-effects"),
     draws: Annotated[
         int | None,
-        Option(help="Draws a chain, in the fit and over the models. The fit's default is 1000."),
+        Option(help="Draws a chain, in the fit and over the models. The default is as needed."),
     ] = None,
     tune: shared.Tune = 500,
     chains: shared.Chains = 4,
@@ -153,7 +153,7 @@ def effects(
         with shared.dask_executor(scheduler) as executor:
             fit = gb.fit(
                 study,
-                draws=1000 if draws is None else draws,
+                draws=draws,
                 tune=tune,
                 chains=chains,
                 cores=cores,

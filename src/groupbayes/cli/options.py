@@ -10,6 +10,9 @@ from typer import Option
 import groupbayes as gb
 
 Draws = Annotated[int, Option(help="Draws a chain.")]
+OpenDraws = Annotated[
+    int | None, Option(help="Draws a chain. By default a run lasts as long as its precision needs.")
+]
 Tune = Annotated[int, Option(help="Tuning draws a chain.")]
 Chains = Annotated[int, Option(help="Independent chains.")]
 Cores = Annotated[int | None, Option(help="Processes. The default is one a core.")]

@@ -147,7 +147,7 @@ def integrate_path(
     `progress` receives the share of the budget that is spent.
     """
     walkers = _Walkers(path, rngs, budget, executor, progress)
-    for _ in range(2):
+    for _ in range(path.respacings):
         walkers.respace(walkers.tune())
     refinements = list(_REFINEMENTS)
     while True:

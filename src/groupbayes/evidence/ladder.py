@@ -20,6 +20,7 @@ class Path(Protocol):
     rungs: tuple[int, int]  # the fewest and the most
     spacing: float  # the thermodynamic length wanted between rungs
     pilot_draws: int
+    respacings: int  # pilot runs that place the rungs
 
     def temperature(self, position: Any) -> Any:
         """What a position stands for."""

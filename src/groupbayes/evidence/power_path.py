@@ -70,6 +70,7 @@ class PowerPath:
     rungs = (14, 80)
     spacing = 0.7
     pilot_draws = 25
+    respacings = 2
 
     def __init__(self, density: ModelDensity, sample: list[Point]) -> None:
         self._density = density

@@ -31,7 +31,7 @@ from groupbayes.mixture.model.hierarchy import (
     candidate_name,
     make_hierarchy,
 )
-from groupbayes.mixture.model.prior import ClusterPrior
+from groupbayes.mixture.model.prior import SPARSE, ClusterPrior
 from groupbayes.mixture.results.comparison import ClusterComparison, group_name, within_error
 from groupbayes.mixture.results.fit import Fit
 from groupbayes.mixture.results.packing import Packed, add_log_likelihood, pack
@@ -108,7 +108,7 @@ def fit(
     covariates: Any = None,
     covariate_columns: str | Sequence[str] | None = None,
     model: Any = None,
-    draws: int = 1000,
+    draws: int | None = None,
     tune: int = 500,
     chains: int = 4,
     cores: int | None = None,
@@ -144,7 +144,10 @@ def fit(
     model : pymc.Model, optional
         From `build_model` with the same arguments, with your own variables and terms added. The
         fit then has them in its posterior. What cannot be sampled exactly is refused.
-    draws, tune, chains, cores, random_seed, progressbar
+    draws : int, optional
+        For each chain. Without it, the run lasts until it has converged or reached its limit of
+        work, and keeps 2,000 evenly spaced draws, or 500 a chain if that is more.
+    tune, chains, cores, random_seed, progressbar
         As in `pm.sample`. The result does not depend on `cores`.
     sampler : {"mixture", "nuts"}
         The step method that uses the model's structure, or NUTS as a slower cross-check.
@@ -239,7 +242,7 @@ def compare_clusters(
     clustered: str | Sequence[str] | None = None,
     covariates: Any = None,
     covariate_columns: str | Sequence[str] | None = None,
-    draws: int = 1000,
+    draws: int | None = None,
     tune: int = 500,
     chains: int = 4,
     cores: int | None = None,
@@ -259,9 +262,13 @@ def compare_clusters(
     study : Study
     clusters : list of int, "robust" or "independent"
         The candidates, which are equally probable beforehand.
-    prior, clustered, draws, tune, chains, cores, random_seed, progressbar, effort
-        As in `fit`, and the same seed gives the same fits. The integration may take about as
-        long as a fit, so `draws` and `effort` scale its limit too.
+    prior : ClusterPrior, optional
+        The default form is "sparse", as under "auto", so that a further cluster pays only for the
+        parameters in which it differs. `ClusterPrior(form="grand-mean")` makes it differ in all,
+        and `ClusterPrior(form="raman")` is the paper's.
+    clustered, draws, tune, chains, cores, random_seed, progressbar, effort
+        As in `fit`, and the same prior and seed give the same fits. The integration may take about
+        as long as a fit, so `draws` and `effort` scale its limit too.
     target_se : float
         The integration stops at this standard error.
     covariates, covariate_columns, log_likelihood
@@ -298,7 +305,7 @@ def compare_clusters(
         make_hierarchy(
             study,
             each,
-            prior,
+            ClusterPrior(form=SPARSE) if prior is None else prior,
             clustered,
             *(
                 ()

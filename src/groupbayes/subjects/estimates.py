@@ -10,7 +10,7 @@ import xarray as xr
 from groupbayes.errors import InputError, real_array, unique_names
 from groupbayes.subjects.protocol import Expansion, Parameters, Report
 
-_PREDICTIVE_DRAWS = 100  # a chain
+_PREDICTIVE_DRAWS, _PREDICTIVE_VALUES = (15, 100), 500_000  # a chain
 
 
 def covariance_root(name: str, matrix: np.ndarray) -> np.ndarray:
@@ -69,7 +69,8 @@ class GaussianSubjects:
         )
 
     def report(self, draws: np.ndarray, rng: np.random.Generator) -> Report:
-        kept = np.unique(np.linspace(0, draws.shape[1] - 1, _PREDICTIVE_DRAWS).astype(int))
+        count = np.clip(_PREDICTIVE_VALUES // self.means.size, *_PREDICTIVE_DRAWS)
+        kept = np.unique(np.linspace(0, draws.shape[1] - 1, count).astype(int))
         theta = draws[:, kept]
         replicas = theta + (self._roots @ rng.normal(size=(*theta.shape, 1)))[..., 0]
         coords = {"subject": list(self.names), "parameter": list(self.parameters.names)}

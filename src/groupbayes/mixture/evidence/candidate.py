@@ -24,7 +24,6 @@ from groupbayes.mixture.surrogate.likelihoods import fit_likelihoods
 from groupbayes.mixture.surrogate.target import Target
 from groupbayes.seeds import stream
 
-_SURROGATE_DRAWS = 32
 # Each leg's budget, as a share of what the fit's draws may cost.
 _BUDGET_SHARES = {"gaussian": 0.3, "exact": 0.4}
 _LEG_TEXTS = {
@@ -46,7 +45,7 @@ def candidate_evidence(
     anchors = choose_anchors(draws.memberships(), hierarchy.prior.concentration, target_se / 4)
     top, typical = Target(anchors=anchors.labels), anchors.fitting >= anchors.fitting.mean() / 2
     thetas = draws.theta[typical][:: max(typical.sum() // 1000, 1)]
-    likelihoods, states = fit_likelihoods(hierarchy, thetas, _SURROGATE_DRAWS, False), []
+    likelihoods, states = fit_likelihoods(hierarchy, thetas, keep_unvisited=False), []
     for chain, fitting in enumerate(anchors.fitting):
         draw = len(fitting) - 1 - fitting[::-1].argmax()
         draw_labels(population := draws.population(chain, draw), top, rng)
@@ -58,7 +57,7 @@ def candidate_evidence(
             stream(options.seed, hierarchy.key, 4 + len(legs), chain)
             for chain in range(len(states))
         ]
-        budget = _BUDGET_SHARES[path.name] * options.draws * draw_budget(hierarchy, options.effort)
+        budget = _BUDGET_SHARES[path.name] * options.length * draw_budget(hierarchy, options.effort)
         legs[path.name], walkers = integrate_path(
             path, rngs, target, budget, executor, partial(progress, path.name)
         )
@@ -90,7 +89,7 @@ def candidate_evidence(
             likelihoods.excess_at(theta, hierarchy.subjects, likelihoods.everyone)
             for theta in thetas[:: max(len(thetas) // 100, 1)]
         ]
-        sweeper = Sweeper(likelihoods, slowest_subjects(thetas))
+        sweeper = Sweeper(likelihoods, slowest_subjects(hierarchy, thetas))
         left = np.fmax(target_se**2 - variance(), target_se**2 / 3)
         integrate(ExactLeg(sweeper, top, gaussian, states, np.array(excess)), math.sqrt(left))
     tree = xr.DataTree.from_dict(legs)

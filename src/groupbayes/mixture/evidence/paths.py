@@ -20,6 +20,7 @@ from groupbayes.mixture.surrogate.likelihoods import Likelihoods
 from groupbayes.mixture.surrogate.target import Target, correction_slope, log_corrections
 
 _PRIOR_SWEEPS = 200
+_SHORT = 2.5  # a thermodynamic length, which three evenly spaced rungs span
 
 
 class GaussianLeg:
@@ -27,8 +28,8 @@ class GaussianLeg:
 
     name = "gaussian"
     rungs = (16, 48)
-    spacing = 0.9
-    pilot_draws = 40
+    spacing = 1.1
+    respacings = 2
 
     def __init__(
         self,
@@ -43,6 +44,8 @@ class GaussianLeg:
         # At power 0, each of a subject's terms has the mass 1.
         self.closed_form = float(np.sum(constants + np.log(likelihoods.present.sum(axis=0))))
         self._posterior = posterior
+        # With few parameters a sweep forgets more, so the rungs settle sooner.
+        self.pilot_draws = int(np.clip(3 * len(likelihoods.hierarchy.prior.mean), 16, 40))
         self._cost = 3 * gaussian_sweep_cost(likelihoods.hierarchy)
         # The data first matter where power x (prior mean of log g) is about 1. The power grows
         # geometrically from there, and as a square below, which mutes the prior's heavy tails.
@@ -95,9 +98,10 @@ class ExactLeg:
     """Implements `Path`. `excess` is (draw, subject), from the posterior."""
 
     name = "exact"
-    rungs = (4, 10)
+    rungs: tuple[int, int] = (4, 10)
     spacing = 1.5
     pilot_draws = 20
+    respacings = 2
 
     def __init__(
         self,
@@ -108,6 +112,8 @@ class ExactLeg:
         excess: np.ndarray,
     ) -> None:
         self._sweeper, self._gaussian, self._posterior = sweeper, gaussian, posterior
+        if excess.sum(axis=1).std() < _SHORT:
+            self.rungs, self.pilot_draws, self.respacings = (3, 6), 12, 0
         # A posterior much wider than its surrogate opens up only as the progress nears 1.
         self._rate = math.log(1.1 + excess.sum(axis=1).std() / 8)
         # The slope at the top grows as exp(-r / softness), so the softness must cover the worst r.

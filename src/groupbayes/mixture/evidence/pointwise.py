@@ -13,14 +13,12 @@ from groupbayes.mixture.sampler.draws import Draws
 from groupbayes.mixture.surrogate.likelihoods import fit_likelihoods
 from groupbayes.mixture.surrogate.target import POSTERIOR
 
-_SURROGATE_DRAWS = 24
-
 
 def subject_log_likelihoods(
     hierarchy: Hierarchy, draws: Draws, rng: np.random.Generator
 ) -> np.ndarray:
     """(chain, draw, subject)."""
-    likelihoods = fit_likelihoods(hierarchy, draws.thinned_thetas(), _SURROGATE_DRAWS, False)
+    likelihoods = fit_likelihoods(hierarchy, draws.thinned_thetas(), keep_unvisited=False)
     everyone, values = likelihoods.everyone, np.empty(draws.theta.shape[:3])
     for at, population in draws:
         conditionals = likelihoods.conditionals(population, POSTERIOR)

@@ -67,7 +67,7 @@ class ExtendedChain(Chain):
         if additions.free:
             additions.steps.begin(rng.spawn(1)[0], options.tune, options.draws)
         with np.errstate(**NAN_REFUSES):
-            super().__init__(hierarchy, options.tune, options.effort, rng, earlier)
+            super().__init__(hierarchy, options.tune, options.effort, rng, earlier, options.spacing)
             if earlier is None:
                 self._find_start()
             elif "labels" in additions.joint_reads:
@@ -82,6 +82,10 @@ class ExtendedChain(Chain):
     def _has_free_clusters(self) -> bool:
         """Restarts and the rounds in spells know nothing of joint terms."""
         return super()._has_free_clusters and not self._additions.joint_reads
+
+    @property
+    def _takes_detours(self) -> bool:
+        return super()._takes_detours and not self._additions.joint_reads
 
     def _make_sweeper(
         self, likelihoods: Likelihoods, slow: np.ndarray | None = None

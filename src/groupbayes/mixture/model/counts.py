@@ -9,49 +9,57 @@ from functools import cache
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
+HALVING = -float(np.log(2))
 
-def log_count_prior(most: int) -> np.ndarray:
-    """Of K = 1 to `most`. Each further cluster halves it."""
-    logs = -np.log(2) * np.arange(most)
+
+def log_count_prior(most: int, growth: float = HALVING) -> np.ndarray:
+    """Of K = 1 to `most`. Each further cluster adds `growth` to it."""
+    logs = growth * np.arange(most)
     return logs - logsumexp(logs)
 
 
 @cache
-def log_count_terms(most: int, subjects: int, concentration: float, learned: bool) -> np.ndarray:
+def log_count_terms(
+    most: int, subjects: int, concentration: float, growth: float | None
+) -> np.ndarray:
     """(t, K - 1): the prior of K, times the part of a partition's prior that depends on K.
 
-    Unless it is `learned`, K is `most`.
+    Without a `growth`, K is `most`.
     """
     occupied, count = np.arange(most + 2)[:, None], np.arange(1, most + 1)
-    prior = log_count_prior(most) if learned else np.where(count == most, 0.0, -np.inf)
+    prior = (
+        np.where(count == most, 0.0, -np.inf) if growth is None else log_count_prior(most, growth)
+    )
     terms = gammaln(count + 1) - gammaln(np.maximum(count - occupied, 0) + 1)
     terms += gammaln(count * concentration) - gammaln(count * concentration + subjects)
     return np.where(occupied <= count, prior + terms, -np.inf)
 
 
 @cache
-def log_openings(most: int, subjects: int, concentration: float, learned: bool) -> np.ndarray:
+def log_openings(
+    most: int, subjects: int, concentration: float, growth: float | None
+) -> np.ndarray:
     """By t: the log of the factor by which that part changes when t grows by one."""
-    return np.diff(logsumexp(log_count_terms(most, subjects, concentration, learned), axis=1))
+    return np.diff(logsumexp(log_count_terms(most, subjects, concentration, growth), axis=1))
 
 
 def _log_occupied_prior(
-    most: int, subjects: int, concentration: float, learned: bool
+    most: int, subjects: int, concentration: float, growth: float | None
 ) -> np.ndarray:
     groups = np.arange(most + 1)
     sums = np.where(groups == 0, 0.0, -np.inf)  # of the groups' factors, over all partitions
     for seated in range(subjects):
         joining = sums[1:] + np.log(seated + concentration * groups[1:])
         sums = np.append(-np.inf, np.logaddexp(joining, sums[:-1] + np.log(concentration)))
-    shared = logsumexp(log_count_terms(most, subjects, concentration, learned), axis=1)
+    shared = logsumexp(log_count_terms(most, subjects, concentration, growth), axis=1)
     return (sums + shared[:-1])[1:]
 
 
 def occupied_prior(most: int, subjects: int, concentration: float) -> np.ndarray:
     """The prior probability that 1 to `most` clusters have members, where K is learned."""
-    return np.exp(_log_occupied_prior(most, subjects, concentration, True))
+    return np.exp(_log_occupied_prior(most, subjects, concentration, HALVING))
 
 
 def log_no_empty_prior(clusters: int, subjects: int, concentration: float) -> float:
     """That all of a fixed number of clusters have members."""
-    return float(_log_occupied_prior(clusters, subjects, concentration, False)[-1])
+    return float(_log_occupied_prior(clusters, subjects, concentration, None)[-1])

@@ -31,13 +31,38 @@ from groupbayes.numerics.simd import compiled, helper
 _TRIES = 2  # of each step, for each parameter
 
 
-class _Axis(NamedTuple):
+class Axis(NamedTuple):
     """One parameter's part of the population."""
 
     offsets: np.ndarray  # of the clusters' means from the grand mean
     centre: float
     scale: float
     differs: bool
+
+
+@helper
+def axis_of(population: Population, j: int) -> Axis:
+    offsets = population.means[:, j].copy()
+    for k in range(len(offsets)):
+        offsets[k] -= population.centre[j]
+    return Axis(offsets, population.centre[j], population.scale[j, j], population.differs[j])
+
+
+@helper
+def log_shared_prior(prior: Hyperparameters, j: int, axis: Axis) -> float:
+    """Of the scale and the grand mean."""
+    grand = grand_sd_of(prior, j, axis.differs)
+    total = (prior.scale_shape[j] - 1) * math.log(axis.scale) - prior.scale_rate[j] * axis.scale
+    return total - ((axis.centre - prior.mean[j]) / grand) ** 2 / 2 - math.log(grand)
+
+
+@helper
+def _variance(values: np.ndarray) -> float:
+    level, spread = 0.0, 0.0
+    for n, value in enumerate(values):
+        spread += (value - level) ** 2 * n / (n + 1) / len(values)
+        level += (value - level) / (n + 1)
+    return spread
 
 
 @helper
@@ -76,16 +101,14 @@ def _log_density(
     prior: Hyperparameters,
     population: Population,
     j: int,
-    axis: _Axis,
+    axis: Axis,
     joins: np.ndarray,
     pulls: np.ndarray,
     out: np.ndarray,
 ) -> float:
     """With `axis` in place of the population's, at fixed unit precisions. `out` gets its joins."""
     count, clusters = joins.shape
-    between, grand = between_sd_of(prior, j, axis.differs), grand_sd_of(prior, j, axis.differs)
-    total = (prior.scale_shape[j] - 1) * math.log(axis.scale) - prior.scale_rate[j] * axis.scale
-    total -= ((axis.centre - prior.mean[j]) / grand) ** 2 / 2 + math.log(grand)
+    between, total = between_sd_of(prior, j, axis.differs), log_shared_prior(prior, j, axis)
     for k in range(1 if len(prior.shells) else clusters):
         own = axis.offsets[k] / between * math.sqrt(population.scale[j, j] / prior.nu)
         total -= own * (population.precisions[k, j, j] * own / 2 + pulls[count, k])
@@ -107,15 +130,20 @@ def _log_density(
 
 
 @helper
-def _redivided(
-    prior: Hyperparameters, population: Population, j: int, axis: _Axis, rng: np.random.Generator
-) -> tuple[_Axis, float]:
-    """A proposal, and its log Hastings factor times the indicator's prior odds."""
+def redivided(
+    prior: Hyperparameters,
+    population: Population,
+    j: int,
+    axis: Axis,
+    weights: np.ndarray,
+    spread: float,
+    rng: np.random.Generator,
+) -> tuple[Axis, float]:
+    """A proposal for new `weights`, and its log Hastings factor times the indicator's prior odds.
+
+    `spread` is the variance of the proposed offsets. The step must not change it.
+    """
     differs = not axis.differs or rng.random() < 0.5
-    level, spread = 0.0, 0.0
-    for n, value in enumerate(population.x[:, j]):
-        spread += (value - level) ** 2 * n / (n + 1) / len(population.x)
-        level += (value - level) / (n + 1)
     spike = between_sd_of(prior, j, np.bool_(False))
     old_sd = math.sqrt(spread) if axis.differs else spike
     new_sd = math.sqrt(spread) if differs else spike
@@ -125,17 +153,17 @@ def _redivided(
         white = rng.standard_normal()
         offsets[k] = new_sd * white
         log_odds += (white**2 - (axis.offsets[k] / old_sd) ** 2) / 2 + math.log(new_sd / old_sd)
-        old_mean, new_mean = old_mean + weight * axis.offsets[k], new_mean + weight * offsets[k]
-        variance += weight * (offsets[k] ** 2 - axis.offsets[k] ** 2)
+        old_mean, new_mean = old_mean + weight * axis.offsets[k], new_mean + weights[k] * offsets[k]
+        variance += weights[k] * offsets[k] ** 2 - weight * axis.offsets[k] ** 2
     variance -= new_mean**2 - old_mean**2
     if differs != axis.differs:
         log_odds += (1 if differs else -1) * (log_prior_odds(population.differs, j) - math.log(2))
     scale = axis.scale - prior.nu * variance if prior.learn_scale else axis.scale
-    return _Axis(offsets, axis.centre + old_mean - new_mean, scale, differs), log_odds
+    return Axis(offsets, axis.centre + old_mean - new_mean, scale, differs), log_odds
 
 
 @helper
-def _install(population: Population, j: int, axis: _Axis) -> None:
+def install(population: Population, j: int, axis: Axis) -> None:
     shrinkage = math.sqrt(population.scale[j, j] / axis.scale)
     population.scale[j, j], population.centre[j] = axis.scale, axis.centre
     population.differs[j] = axis.differs
@@ -156,27 +184,25 @@ def move_axes(
     kept, out, accepted, tried = joins.copy(), joins.copy(), 0, 0
     divisions = _TRIES * (prior.sparse and len(population.weights) > 1)
     for j in range(len(prior.mean)):
-        offsets, pulls = population.means[:, j].copy(), _pulls(prior, population, j)
-        for k in range(len(offsets)):
-            offsets[k] -= population.centre[j]
-        axis = _Axis(offsets, population.centre[j], population.scale[j, j], population.differs[j])
+        axis, pulls = axis_of(population, j), _pulls(prior, population, j)
+        weights, spread = population.weights, _variance(population.x[:, j])
         density = _log_density(prior, population, j, axis, joins, pulls, kept)
         for attempt in range(divisions + _TRIES * prior.learn_scale):
             if attempt < divisions:
-                trial, log_odds = _redivided(prior, population, j, axis, rng)
+                trial, log_odds = redivided(prior, population, j, axis, weights, spread, rng)
                 tried += 1
             else:
                 log_odds = (
                     2.4 * rng.standard_normal() / math.sqrt(len(joins) / 2 + prior.scale_shape[j])
                 )
                 scale = axis.scale * math.exp(log_odds)
-                trial = _Axis(axis.offsets, axis.centre, scale, axis.differs)
+                trial = Axis(axis.offsets, axis.centre, scale, axis.differs)
             if trial.scale > 0:
                 found = _log_density(prior, population, j, trial, joins, pulls, out)
                 if -rng.standard_exponential() < log_odds + found - density:
                     axis, density, kept, out = trial, found, out, kept
                     accepted += attempt < divisions
-        _install(population, j, axis)
+        install(population, j, axis)
         joins, kept = kept, joins
     for n in range(len(joins)):
         population.labels[n] = linalg.draw_category(joins[n], rng.random())

@@ -10,11 +10,14 @@ import numpy as np
 
 from groupbayes.mixture.model.state import Population, State
 from groupbayes.mixture.moves.info import MoveInfo, judged, metropolis
-from groupbayes.mixture.moves.noncentred import rescale_spreads, shift_means
+from groupbayes.mixture.moves.noncentred import rescale_spreads, shift_differences, shift_means
+from groupbayes.mixture.moves.redivision import redivide
 from groupbayes.mixture.moves.regression import shift_effects
 from groupbayes.mixture.moves.step_sizes import Steps
 from groupbayes.mixture.surrogate.likelihoods import Likelihoods
 from groupbayes.mixture.surrogate.target import Target, log_corrections
+
+_MOST_TRIES = 4  # for each clustered parameter
 
 
 def _gains(
@@ -67,10 +70,35 @@ def move_scale(
     likelihoods: Likelihoods, state: State, steps: Steps, target: Target, rng: np.random.Generator
 ) -> MoveInfo:
     trial = state.population.copy()
-    tries = math.ceil(steps.rescales * trial.x.shape[1])
+    tries = math.ceil(min(steps.rescales, _MOST_TRIES) * trial.x.shape[1])
     rescale_spreads(
         likelihoods.hierarchy.prior, likelihoods.gaussians(state), target, trial, tries, rng
     )
     info = _accept_whole(likelihoods, state, trial, target, rng)
     steps.rescales = steps.adapted(steps.rescales, info.acceptance)
     return info
+
+
+def move_differences(
+    likelihoods: Likelihoods, state: State, steps: Steps, target: Target, rng: np.random.Generator
+) -> MoveInfo:
+    """It solves nothing where the surrogates refuse every change."""
+    prior, trial = likelihoods.hierarchy.prior, state.population.copy()
+    tries = int(rng.integers(1, 2 + 2 * min(steps.toggles, _MOST_TRIES) * len(prior.mean)))
+    shift_differences(prior, likelihoods.gaussians(state), target, trial, tries, rng)
+    if np.array_equal(trial.differs, state.population.differs):
+        return MoveInfo()
+    info = _accept_whole(likelihoods, state, trial, target, rng)
+    steps.toggles = steps.adapted(steps.toggles, info.acceptance)
+    return info
+
+
+def move_division(
+    likelihoods: Likelihoods, state: State, tries: int, target: Target, rng: np.random.Generator
+) -> MoveInfo:
+    """Along one parameter, mostly among those that the data measure well."""
+    prior, trial = likelihoods.hierarchy.prior, state.population.copy()
+    j = int(np.argmax(2 * np.log(likelihoods.measured + 0.05) + rng.gumbel(size=len(prior.mean))))
+    if not redivide(prior, likelihoods.gaussians(state), target, trial, j, tries, rng):
+        return MoveInfo()
+    return _accept_whole(likelihoods, state, trial, target, rng)

@@ -22,7 +22,7 @@ from groupbayes.numerics.simd import WIDTH, helper
 
 
 @helper
-def _add_members(
+def add_members(
     conditionals: Conditionals,
     population: Population,
     k: int,
@@ -75,7 +75,7 @@ def _move_with_centre(
             pull[i] -= white[i]
             for j in range(size):
                 curvature[i, j] += link[i, j]
-        _add_members(conditionals, population, k, own, white)
+        add_members(conditionals, population, k, own, white)
         root = linalg.cholesky(own)
         linalg.solve_lower(root, white)
         for i in range(size):
@@ -113,7 +113,7 @@ def move_cluster_means(
     for k in range(0, clusters, shells):
         curvature, move = np.zeros((size, size)), np.zeros(size)
         for shell in range(k, k + shells):
-            _add_members(conditionals, population, shell, curvature, move)
+            add_members(conditionals, population, shell, curvature, move)
         add_mean_prior(units, population, k, curvature, move)
         linalg.draw_normal(curvature, move, step, population.means[k], rng)
         for shell in range(k + 1, k + shells):

@@ -18,6 +18,7 @@ from groupbayes.mixture.model.state import (
     Population,
 )
 from groupbayes.mixture.moves.means import move_cluster_means
+from groupbayes.mixture.moves.toggles import toggle_differences
 from groupbayes.mixture.surrogate.conditionals import (
     colour,
     condition,
@@ -130,6 +131,23 @@ def shift_means(
 
 
 @compiled
+def shift_differences(
+    prior: Hyperparameters,
+    gaussians: Gaussians,
+    target: Target,
+    population: Population,
+    tries: int,
+    rng: np.random.Generator,
+) -> None:
+    """Change where the clusters differ. Each x keeps its place within its conditional Gaussian."""
+    conditionals = condition(gaussians, target, population)
+    white = _whitened(conditionals, population)
+    if toggle_differences(prior, conditionals, population, tries, rng):
+        recentre(gaussians, target, population, conditionals)
+        _place_subjects(conditionals, population, white)
+
+
+@compiled
 def rescale_spreads(
     prior: Hyperparameters,
     gaussians: Gaussians,
@@ -172,6 +190,9 @@ def redraw_subjects(
     conditionals, accepted = _rescale(
         prior, gaussians, target, conditionals, population, tries, rng
     )
+    has_differences = prior.sparse and clusters > 1
+    if has_differences and toggle_differences(prior, conditionals, population, 3 * size, rng):
+        recentre(gaussians, target, population, conditionals)
     move_cluster_means(prior, conditionals, population, 1.0, rng)
     recentre(gaussians, target, population, conditionals)
     _place_subjects(conditionals, population, white)

@@ -5,12 +5,17 @@ mean is held by its few members. Under the surrogates the mean integrates out, s
 chain on the labels alone can bring subjects in and out. That chain is reversible, which makes its
 end a proposal (Liu 2001, surrogate transitions). The mean and the subjects keep their whitened
 coordinates, and only those who moved are solved. The weights are integrated out: redraw them next.
+
+Where the number of clusters is learned, an empty cluster is improbable, and a chain would wait long
+for one to fill. So that number is summed out too, and a spare cluster is always at hand, as in
+Algorithm 8 of Neal (2000).
 """
 
 import math
 
 import numpy as np
 
+from groupbayes.mixture.model.counts import log_openings
 from groupbayes.mixture.model.state import (
     Conditionals,
     Gaussians,
@@ -21,7 +26,14 @@ from groupbayes.mixture.model.state import (
 )
 from groupbayes.mixture.moves.conjugate import add_mean_prior
 from groupbayes.mixture.moves.info import MoveInfo, judged, metropolis
-from groupbayes.mixture.surrogate.conditionals import colour, covariances, recentre, whiten
+from groupbayes.mixture.moves.telescoping import draw_from_prior, occupied, resized
+from groupbayes.mixture.surrogate.conditionals import (
+    colour,
+    condition,
+    covariances,
+    recentre,
+    whiten,
+)
 from groupbayes.mixture.surrogate.likelihoods import Likelihoods
 from groupbayes.mixture.surrogate.target import Target, log_corrections
 from groupbayes.numerics import linalg
@@ -30,6 +42,7 @@ from groupbayes.numerics.simd import WIDTH, compiled, helper
 SMALL = 12  # members
 # The surrogates tend to understate what an unusual subject gains, so the chain runs at this power.
 _FLATTENING = 0.6
+_TO_OPEN = 4  # times the steps, because the way from no member to two is a narrow one
 
 
 @helper
@@ -59,6 +72,7 @@ def _walk_labels(
     conditionals: Conditionals,
     trial: Population,
     k: int,
+    opening: float,
     rng: np.random.Generator,
 ) -> float:
     """Change the labels and mean k. Returns the change in the labels' log mass.
@@ -85,12 +99,14 @@ def _walk_labels(
         if labels[n] == k:
             add_member(n, 1.0)
     mass, root, white = _log_mass(precision, pull)
-    start, change = white, 0.0
-    for _ in range(max(len(labels), 4 * SMALL)):
+    start, change, lone = white, 0.0, prior.concentration + 1.5  # counts below it have one member
+    for _ in range(max(len(labels), 4 * SMALL) * (1 if math.isnan(opening) else _TO_OPEN)):
         n = int(rng.random() * len(labels))
         old = labels[n]
         new = (old + 1 + int(rng.random() * (clusters - 1))) % clusters
         if k not in (old, new) or (new == k and counts[k] - prior.concentration > SMALL - 0.5):
+            continue
+        if not math.isnan(opening) and old != k and counts[old] < lone:
             continue
         marginals, sign = (
             conditionals.log_marginals[:, n // WIDTH, n % WIDTH],
@@ -105,6 +121,8 @@ def _walk_labels(
             - marginals[old]
             + math.log(counts[new] / (counts[old] - 1))
         )
+        if not math.isnan(opening) and counts[k] + (new == k) < lone:
+            gain += sign * opening
         if -rng.standard_exponential() < _FLATTENING * gain:
             (mass, root, white), labels[n], change = found, new, change + gain
             counts[old], counts[new] = counts[old] - 1, counts[new] + 1
@@ -142,10 +160,14 @@ def reallocate(
     rng: np.random.Generator,
     conditionals: Conditionals,
     k: int,
+    opening: float = math.nan,
 ) -> tuple[MoveInfo, Conditionals]:
-    """For a cluster k of at most `SMALL` members. Also returns the new state's conditionals."""
+    """For a cluster k of at most `SMALL` members. Also returns the new state's conditionals.
+
+    An `opening` is added to the log mass where k has members. No other cluster may then be empty.
+    """
     hierarchy, population, trial = likelihoods.hierarchy, state.population, state.population.copy()
-    change = _walk_labels(hierarchy.prior, conditionals, trial, k, rng)
+    change = _walk_labels(hierarchy.prior, conditionals, trial, k, opening, rng)
     if np.array_equal(trial.labels, population.labels):
         return MoveInfo(), conditionals
     active = np.flatnonzero((trial.labels != population.labels) | (trial.labels == k))
@@ -162,3 +184,20 @@ def reallocate(
     if accepted := metropolis(log_odds, rng):
         state.population, state.excess[active], conditionals = trial, excess, after
     return judged(accepted, log_odds, len(active)), conditionals
+
+
+def open_or_close(
+    likelihoods: Likelihoods, state: State, growth: float, target: Target, rng: np.random.Generator
+) -> MoveInfo:
+    """Reallocate one occupied cluster, or a new one. Redraw the number of clusters next."""
+    hierarchy, count = likelihoods.hierarchy, occupied(state.population)
+    k, sizes = int(rng.integers(count + 1)), np.bincount(state.population.labels)
+    others = count - (k < count)
+    if not 0 < others < hierarchy.clusters or (k < count and sizes[sizes > 0][k] > SMALL):
+        return MoveInfo()
+    prior, state.population = hierarchy.prior, resized(state.population, others + 1)
+    draw_from_prior(prior, state.population, count, rng)
+    opening = log_openings(hierarchy.clusters, len(state.e), prior.concentration, growth)[others]
+    opening += math.log((others + 1) / (others + 2))  # the chances of picking it, full and empty
+    conditionals = condition(likelihoods.gaussians(state), target, state.population)
+    return reallocate(likelihoods, state, target, rng, conditionals, k, opening)[0]

@@ -14,10 +14,12 @@ _ACCEPTANCE = 0.3
 _HAMILTONIAN_ACCEPTANCE = 0.78
 _STIFF_STEP = 0.75  # multiplies the step of a subject who made a trajectory run away
 _RATE = 0.1
+_LONGEST = math.e**2
 _MEMORY = 150  # sweeps
 _HAMILTONIAN_MEMORY = 30
 # With a smaller SD of the summed log corrections, the moves without gradients do better.
-_HAMILTONIAN_FROM = 2.0
+_HAMILTONIAN_FROM = 3.0
+_ROUGH_FROM = 1.6  # from here on, labels need moves of their own
 _HAMILTONIAN_FROM_ALONE = 0.5  # for each independent subject, whose tails they explore slowly
 # A trajectory's duration, in which a standard Normal turns one radian a unit.
 _SHORT, _LONG = 2.5, 4.5
@@ -33,6 +35,7 @@ class Steps:
     is_joint: bool = True  # whether a trajectory moves a population too
     means: float = 1.0
     rescales: float = 0.3  # tries for each clustered parameter
+    toggles: float = 1.0  # the same
     adapting: bool = False
     sweeps: int = 0
     ridges: Ridges = field(default_factory=Ridges)
@@ -50,7 +53,7 @@ class Steps:
     def adapted[T: (float, np.ndarray)](self, step: T, accepted: T) -> T:
         if not self.adapting:
             return step
-        return np.minimum(step * np.exp(_RATE * (accepted - _ACCEPTANCE)), math.e)
+        return np.minimum(step * np.exp(_RATE * (accepted - _ACCEPTANCE)), _LONGEST)
 
     def adapt_leaps(self, acceptance: np.ndarray | float, stretch_force: np.ndarray) -> None:
         if self.adapting:
@@ -108,6 +111,11 @@ class Steps:
     def typical_leap(self) -> float:
         """The median size. Every move asks for `leaps`, and NumPy's is slow on so few values."""
         return statistics.median(self.leap_sizes.tolist())
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the surrogates are too poor for a subject's own steps to change its label."""
+        return self._mismatch >= _ROUGH_FROM or self.leaps > 0
 
     @property
     def leaps(self) -> int:

@@ -11,6 +11,11 @@ from groupbayes.mixture.moves.conjugate import draw_empty_cluster
 from groupbayes.numerics.simd import compiled
 
 
+def occupied(population: Population) -> int:
+    """The number of clusters that have members."""
+    return np.count_nonzero(np.bincount(population.labels))
+
+
 def resized(population: Population, clusters: int) -> Population:
     """The occupied clusters first, then placeholders for empty ones."""
     is_occupied = np.bincount(population.labels) > 0
@@ -25,14 +30,15 @@ def resized(population: Population, clusters: int) -> Population:
 
 def draw_count(terms: np.ndarray, population: Population, rng: np.random.Generator) -> Population:
     """`terms` is `counts.log_count_terms`."""
-    own = terms[np.count_nonzero(np.bincount(population.labels))]
+    own = terms[occupied(population)]
     return resized(population, 1 + int(np.argmax(own + rng.gumbel(size=len(own)))))
 
 
 @compiled
-def _draw_from_prior(
+def draw_from_prior(
     prior: Hyperparameters, population: Population, first: int, rng: np.random.Generator
 ) -> None:
+    """The clusters from `first` on."""
     units = mean_units(prior, population.scale, population.differs)
     for k in range(first, len(population.weights)):
         draw_empty_cluster(prior, units, population, k, rng)
@@ -50,5 +56,5 @@ def with_unused_clusters(
         means=population.means[slots],
         precisions=population.precisions[slots],
     )
-    _draw_from_prior(prior, whole, count, rng)
+    draw_from_prior(prior, whole, count, rng)
     return whole

@@ -145,7 +145,7 @@ def _chain(
     theta, steps = dispersed_start(hierarchy, rng), Steps.initial(count)
     thetas = theta[None][:0]
     for length in (options.tune // 4 + 1, options.tune // 4 + 1, options.tune // 2 + options.draws):
-        likelihoods = fit_likelihoods(plain, thetas, 10)
+        likelihoods = fit_likelihoods(plain, thetas)
         each_mode = [
             _predictive(hierarchy, each.gaussians, populations) for each in likelihoods.surrogates
         ]

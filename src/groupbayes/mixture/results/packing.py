@@ -141,7 +141,7 @@ def _learned_count(
 
 class Packed(NamedTuple):
     tree: xr.DataTree
-    draws: Draws  # all of them, unrounded
+    draws: Draws  # all of them; unrounded, unless they are in single precision
 
 
 def add_log_likelihood(packed: Packed, hierarchy: Hierarchy, seed: int) -> None:

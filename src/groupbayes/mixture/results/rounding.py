@@ -65,10 +65,12 @@ def round_draws(groups: dict[str, xr.Dataset], raw: xr.Dataset, clustered: np.nd
     if clustered.any():
         diagonals = np.diagonal(raw["cluster_precision"].values, axis1=-2, axis2=-1)
         tightest[clustered] = np.quantile(diagonals, 0.99, axis=(0, 1, 2)) ** -0.5
-    theta = posterior["theta"].values.copy()
+    theta = posterior["theta"].values
+    theta = theta if theta.dtype == np.float32 else theta.copy()  # those have no room for a copy
     for own in np.moveaxis(theta, 2, 0):
-        sds = np.min([_narrowest_sds(own), _local_sds(own), tightest], axis=0)
-        own[:] = _rounded(own, sds / _STEPS_AN_SD)
+        values = own.astype(float)
+        sds = np.min([_narrowest_sds(values), _local_sds(values), tightest], axis=0)
+        own[:] = _rounded(values, sds / _STEPS_AN_SD)
     others = [
         name
         for name, each in posterior.items()

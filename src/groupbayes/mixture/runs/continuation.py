@@ -20,8 +20,9 @@ from groupbayes.mixture.sampler.chain import UNCONSTRAINED, Continuation
 from groupbayes.mixture.sampler.options import Options
 from groupbayes.numerics.simd import WIDTH
 
-MOST_CONTINUATIONS = 2
+_MOST_CONTINUATIONS, _MOST_IF_OPEN_ENDED = 2, 5
 _FEWEST_DRAWS = 5 * MIN_ESS  # of all chains; with fewer, even independent draws may fail R-hat
+_ENOUGH = 100  # draws, to fit surrogates
 _HOPELESS = 1.2  # R-hat
 _MARGIN, _LARGEST_FACTOR = 1.5, 4
 # Chains that lack at most this factor may pass the limit by as much: a new run would cost more.
@@ -32,6 +33,10 @@ class Extension(NamedTuple):
     rows: np.ndarray  # the subjects who go on
     factor: int  # how many times the work they should have had
     sweeps: float  # for each further draw
+
+
+def most_continuations(options: Options) -> int:
+    return _MOST_IF_OPEN_ENDED if options.is_open_ended else _MOST_CONTINUATIONS
 
 
 def _saving(rows: np.ndarray, subjects: int) -> float:
@@ -68,8 +73,9 @@ def extension(
     saving, sweeps = _saving(rows, len(had)), float(had[rows].max())
     room = float(raw["sample_stats"].dataset["most_sweeps"][:, -1].mean()) / sweeps
     room *= _NEAR_MISS if shortfall <= _NEAR_MISS else 1
-    # Work that is cheap is not worth a second continuation, so the margin grows with the saving.
-    wanted, limit = _MARGIN * shortfall * saving, min(room, _LARGEST_FACTOR) * saving
+    # Few subjects are cheap, so those who have fallen short before get a wide margin.
+    wanted = _MARGIN * shortfall * (saving if sweeps > had.min() else 1)
+    limit = min(room, _LARGEST_FACTOR) * saving
     factor = min(math.ceil(wanted), round(limit))
     return Extension(rows, factor, factor * sweeps) if factor > 1 else None
 
@@ -106,7 +112,9 @@ def continuation(
     }
     sizes = np.ravel(raw["sample_stats"].dataset.get("largest_cluster", []))
     largest = sizes[~np.isnan(sizes)].astype(int).tolist()  # older checkpoints' chains have none
-    theta = np.ascontiguousarray(theta)
+    if theta.dtype == np.float32:  # a large study's
+        theta = theta[-_ENOUGH:]
+    theta = np.ascontiguousarray(theta, float)
     return Continuation(population, theta, further.sweeps, number, others, largest)
 
 

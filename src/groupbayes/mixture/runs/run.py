@@ -1,5 +1,6 @@
 """Where the chains and the integrations of some candidates run, and which pieces are kept."""
 
+import gc
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -22,10 +23,10 @@ from groupbayes.mixture.evidence.candidate import candidate_evidence
 from groupbayes.mixture.model.hierarchy import Hierarchy, candidate_name
 from groupbayes.mixture.model.settings import model_settings
 from groupbayes.mixture.runs.continuation import (
-    MOST_CONTINUATIONS,
     Extension,
     continuation,
     extension,
+    most_continuations,
     spliced,
 )
 from groupbayes.mixture.runs.progress import EVIDENCE_WORK, JobBar
@@ -36,6 +37,8 @@ from groupbayes.mixture.surrogate.modes import solvable_start
 
 if TYPE_CHECKING:
     from groupbayes.mixture.extension.additions import Additions
+
+_LARGE = 50e6  # bytes
 
 
 def _sample(
@@ -52,7 +55,10 @@ def _sample(
         from groupbayes.mixture.extension.chain import sample_extended
 
         return sample_extended(hierarchy, additions, options, chain, earlier, on_draw)
-    return sample(hierarchy, options, chain, earlier, on_draw)
+    raw = sample(hierarchy, options, chain, earlier, on_draw)
+    if raw["posterior"]["theta"].nbytes > _LARGE:
+        gc.collect()  # PyMC's traces hold a second copy, in a cycle of references
+    return raw
 
 
 def _whole(raw: xr.DataTree, options: Options, chains: int = 1) -> xr.DataTree:
@@ -185,7 +191,7 @@ class Run:
             return raw
         sweeps = float(raw["sample_stats"].dataset["sweeps"][:, -1].mean())
         had = np.full(len(hierarchy.subjects.names), sweeps)
-        for number in range(1, MOST_CONTINUATIONS + 1):
+        for number in range(1, most_continuations(options) + 1):
             together = self._additions is not None
             if checks.converged or not (
                 further := extension(hierarchy, checks, raw, options, had, together)

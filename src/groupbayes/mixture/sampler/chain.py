@@ -5,11 +5,12 @@ independent. Chains that then fall short are continued with more; `effort` scale
 work.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from groupbayes.mixture.model.counts import HALVING
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.state import Population
 from groupbayes.mixture.moves.conjugate import draw_labels
@@ -17,11 +18,12 @@ from groupbayes.mixture.moves.hamiltonian import hamiltonian_move
 from groupbayes.mixture.moves.info import MoveInfo
 from groupbayes.mixture.moves.shells import update_population
 from groupbayes.mixture.moves.step_sizes import Steps
-from groupbayes.mixture.moves.telescoping import resized
+from groupbayes.mixture.moves.telescoping import occupied, resized
+from groupbayes.mixture.sampler.detours import SHARE, Detours
 from groupbayes.mixture.sampler.pace import MOST_ROUNDS, Pace, largest_cluster
 from groupbayes.mixture.sampler.population import scattered_population, shorten_factors
 from groupbayes.mixture.sampler.restart import better_partition
-from groupbayes.mixture.sampler.spells import Spells, occupied
+from groupbayes.mixture.sampler.spells import Spells
 from groupbayes.mixture.sampler.sweep import (
     MOVES,
     NAN_REFUSES,
@@ -34,8 +36,7 @@ from groupbayes.mixture.surrogate.modes import dispersed_start, with_modes
 from groupbayes.mixture.surrogate.target import POSTERIOR
 from groupbayes.numerics.simd import WIDTH
 
-# The shares of the tuning after which the surrogate is refitted, and from how many draws.
-_REFITS = ((0.03, 2), (0.08, 4), (0.16, 6), (0.3, 10), (0.5, 20))
+_REFITS = (0.03, 0.08, 0.16, 0.3, 0.5)  # shares of the tuning, after which surrogates are refitted
 _ADAPTATION_ENDS = 0.7
 # A number of clusters that is learned starts at 2. It is held, and grows after these shares of the
 # tuning, because spare clusters merge far more readily than missing ones appear.
@@ -44,14 +45,14 @@ _GROWTH = (0.08, 0.12, 0.16, 0.2)
 # count is then free for a while, to shed slices, and held again with spare clusters, which can find
 # what the correlations hid.
 _FACTORS_WAIT, _SECOND_HOLD, _SPARE = 0.25, (0.4, 0.55), 2
-_TUNING_SWEEPS = 2
+_TUNING_SWEEPS = 2  # a draw; half of that where the posterior is plain
 _DRAWS_AN_AUTOCORRELATION_TIME = 3.0
-_CONTINUED_FIT = 32  # draws
 _FIRST_SHARE = 1 / 3  # of the budget, which leaves room for continuing
 _SOLVES_A_DRAW = 200
 _SECONDS_A_DRAW = (0.04, 0.3)  # nominal bounds on that, for up to 60 subjects
 _RECORDING_COST = 6e-4  # what PyMC spends on a draw anyway; less work than that saves little
 _MOST_SWEEPS = 120
+_MOST_WATCHED = 200  # subjects, whose autocorrelations set the sweeps a draw
 _SHORT_LAG, _LONG_TAIL = 3, 1.1
 UNCONSTRAINED = "unconstrained_"  # in raw draws, before the names of an extended model's variables
 
@@ -83,7 +84,9 @@ def autocorrelation_times(series: np.ndarray) -> np.ndarray:
     return np.minimum(summed, _LONG_TAIL * (1 + decay) / (1 - decay))
 
 
-def slowest_subjects(thetas: np.ndarray) -> np.ndarray:
+def slowest_subjects(hierarchy: Hierarchy, thetas: np.ndarray) -> np.ndarray | None:
+    if hierarchy.subjects.is_gaussian:  # each sweep draws them afresh
+        return None
     times = autocorrelation_times(thetas).max(axis=1)
     return np.sort(np.argsort(-times, kind="stable")[:WIDTH])
 
@@ -117,28 +120,33 @@ class Chain:
         effort: float,
         rng: np.random.Generator,
         earlier: Continuation | None = None,
+        spacing: float = 1.0,
     ) -> None:
+        """`spacing` multiplies the work of the draws that follow the tuning."""
         hierarchy = with_modes(hierarchy, rng)
         self._hierarchy, self._tune, self._effort, self._rng = hierarchy, tune, effort, rng
-        self._refits = {int(share * tune): draws for share, draws in _REFITS}
+        self._refits = {int(share * tune) for share in _REFITS}
         self._thetas: list[np.ndarray] = []
         self._populations: list[np.ndarray] = []
         self._occupied: list[int] = []
         self._largest = list(earlier.largest if earlier else ())
         self.spells, self.pace = Spells(), Pace()
+        self._spacing, self._detours = spacing, Detours()
         self._drawn, self._credit, self._earlier = 0, 0.0, earlier
-        self._sweeps_wanted = _TUNING_SWEEPS * max(effort, 1.0)
+        self._sweeps_wanted: float | None = None  # until tuning has measured it
         self.steps = Steps.initial(len(hierarchy.subjects.names), not hierarchy.is_independent)
         if earlier is None:
             theta = self._dispersed_start(hierarchy)
-            self.sweeper = self._make_sweeper(fit_likelihoods(hierarchy, theta[None][:0], 1))
+            self.sweeper = self._make_sweeper(fit_likelihoods(hierarchy, theta[None][:0]))
             population = scattered_population(
                 hierarchy, theta[:, hierarchy.parameters.clustered], rng
             )
         else:
             theta, population = earlier.thetas[-1], earlier.population
-            likelihoods = fit_likelihoods(hierarchy, earlier.thetas, _CONTINUED_FIT)
-            self.sweeper = self._make_sweeper(likelihoods, slowest_subjects(earlier.thetas))
+            likelihoods = fit_likelihoods(hierarchy, earlier.thetas)
+            self.sweeper = self._make_sweeper(
+                likelihoods, slowest_subjects(hierarchy, earlier.thetas)
+            )
         self.state = self.sweeper.likelihoods.state_at(population, theta)
         draw_labels(population, POSTERIOR, rng)
 
@@ -155,26 +163,54 @@ class Chain:
         return not (hierarchy.learns_count or hierarchy.is_robust or hierarchy.prior.sparse)
 
     @property
+    def _has_rival_partitions(self) -> bool:
+        return self._hierarchy.clusters > 1 and self.steps.is_rough
+
+    @property
+    def _takes_detours(self) -> bool:
+        hierarchy = self._hierarchy
+        return self._has_rival_partitions and hierarchy.prior.sparse and not hierarchy.learns_count
+
+    @property
     def theta(self) -> np.ndarray:
         return self.sweeper.likelihoods.theta(self.state)
 
     def _sweeps_within(self, seconds: float) -> float:
         cost = self.sweeper.cost(self.steps) * (1 + self.spells.work + self.pace.work)
+        cost /= 1 - SHARE * self._takes_detours
         return min(seconds / cost, _MOST_SWEEPS * self._effort)
 
     @property
     def most_sweeps(self) -> float:
         """What the limit of work allows a draw. A cheap study that needs it gets a dear one's."""
-        return self._sweeps_within(self._effort * _budget_bounds(self._hierarchy)[1])
+        return self._spacing * self._sweeps_within(
+            self._effort * _budget_bounds(self._hierarchy)[1]
+        )
 
     @property
     def sweeps(self) -> float:
         """The average number of sweeps a draw."""
         if self._earlier and self._drawn >= self._tune:
             return self._earlier.sweeps
-        wanted = max(self._sweeps_wanted, _RECORDING_COST / self.sweeper.cost(self.steps))
+        wanted, spacing = self._sweeps_wanted, self._spacing
+        if wanted is None:
+            is_plain = not (self._has_rival_partitions or self.steps.leaps * self.steps.is_joint)
+            is_plain &= not self._hierarchy.subjects.is_gaussian  # their sweeps do less
+            wanted, spacing = _TUNING_SWEEPS / (1 + is_plain) * max(self._effort, 1.0), 1.0
+        wanted = max(wanted, _RECORDING_COST / self.sweeper.cost(self.steps))
         affordable = self._sweeps_within(draw_budget(self._hierarchy, self._effort))
-        return max(1.0, min(wanted, _FIRST_SHARE * affordable))
+        return max(1.0, spacing * min(wanted, _FIRST_SHARE * affordable))
+
+    def _sweeps(self) -> Iterator[Infos]:
+        """One, and those of any detour that it starts."""
+        hierarchy, is_free, is_away = self._hierarchy, self._takes_detours, True
+        while is_away:
+            if not hierarchy.learns_count:
+                self.sweeper.growth = self._detours.growth if is_free else None
+            yield self.sweeper.sweep(self.state, self.steps, POSTERIOR, self._rng)
+            is_away = is_free and len(self.state.population.weights) < hierarchy.clusters
+            if is_free and self._drawn <= self._tune:
+                self._detours.adapt(is_away)
 
     def draw(self) -> Infos:
         """Advance by one draw."""
@@ -188,10 +224,8 @@ class Chain:
         for _ in range(int(count)):
             if waiting:
                 shorten_factors(self.state.population, self._rng)
-            for move, info in self.sweeper.sweep(
-                self.state, self.steps, POSTERIOR, self._rng
-            ).items():
-                totals[move] = totals[move].plus(info)
+            for infos in self._sweeps():
+                totals |= {move: totals[move].plus(info) for move, info in infos.items()}
             self.sweeper.hurry(self.state, self.steps, self.spells, self._rng)
             self.sweeper.keep_pace(self.state, self.steps, self.pace, self._rng)
         if self._tune / 2 < self._drawn <= self._tune:
@@ -203,12 +237,13 @@ class Chain:
     def _steer_count(self) -> None:
         share, population = self._drawn / max(self._tune, 1), self.state.population
         start, end = (int(each * self._tune) for each in _SECOND_HOLD)
-        self.sweeper.learns_count = share > _FACTORS_WAIT and not start < self._drawn <= end
+        is_held = share <= _FACTORS_WAIT or start < self._drawn <= end
+        self.sweeper.growth = None if is_held else HALVING
         wanted = 2 + sum(share > each for each in _GROWTH) if share <= _FACTORS_WAIT else 0
         if self._drawn == start + 1:
             wanted = occupied(population) + _SPARE
         wanted = min(wanted, self._hierarchy.clusters)
-        if not self.sweeper.learns_count and wanted > len(population.weights):
+        if is_held and wanted > len(population.weights):
             self.state.population = resized(population, wanted)
             update_population(self._hierarchy.prior, self.state.population, self._rng)
 
@@ -216,7 +251,7 @@ class Chain:
         labels = self.state.population.labels
         self._occupied.append(occupied(self.state.population))
         self._largest.append(largest_cluster(labels))
-        if self._drawn == self._tune and self.steps.leaps and self._has_free_clusters:
+        if self._drawn == self._tune and self.steps.is_rough and self._has_free_clusters:
             round_work = self.sweeper.round_cost() / self.sweeper.cost(self.steps)
             self.spells = Spells.learned(self._occupied, self._hierarchy.clusters, round_work)
             if np.median(self._occupied) >= 2:  # otherwise the unusual partitions are the spells
@@ -235,11 +270,12 @@ class Chain:
     def _learn(self) -> None:
         population = self.state.population
         self._thetas.append(self.theta)
+        watched = slice(None, None, -(-len(population.labels) // _MOST_WATCHED))
         # Each subject's own cluster mean does not depend on how the clusters are numbered.
         self._populations.append(
             np.concatenate(
                 [
-                    population.means[population.labels],
+                    population.means[population.labels[watched]],
                     population.effects,
                     # A fixed scale would look like a chain that never moves.
                     np.diag(population.scale) if self._hierarchy.prior.learn_scale else [],
@@ -250,10 +286,12 @@ class Chain:
         )
         if self._drawn in self._refits:
             thetas = np.array(self._thetas[len(self._thetas) // 5 :])
-            likelihoods = fit_likelihoods(self._hierarchy, thetas, self._refits[self._drawn])
+            likelihoods = fit_likelihoods(self._hierarchy, thetas)
             if likelihoods.is_multimodal and self._drawn == max(self._refits):
                 likelihoods = likelihoods.pruned(population)
-            self.sweeper = self._make_sweeper(likelihoods, slowest_subjects(thetas))
+            self.sweeper = self._make_sweeper(
+                likelihoods, slowest_subjects(self._hierarchy, thetas)
+            )
             state = likelihoods.state_at(population, thetas[-1])
             if self._has_free_clusters:
                 population = better_partition(self.sweeper, state, self._rng)
@@ -262,10 +300,11 @@ class Chain:
             self._thetas, self._populations = [], []
         elif self._drawn == self._tune:
             series = np.column_stack(
-                [np.reshape(self._thetas, (len(self._thetas), -1)), self._populations]
+                [[theta[watched].ravel() for theta in self._thetas], self._populations]
             )
             # On ranks, as for R-hat, so that one excursion into a tail does not set the pace.
             slowest = (
                 autocorrelation_times(series.argsort(axis=0).argsort(axis=0)).max() * self.sweeps
             )
             self._sweeps_wanted = max(self._effort, 1.0) * slowest / _DRAWS_AN_AUTOCORRELATION_TIME
+            self._thetas, self._populations = [], []

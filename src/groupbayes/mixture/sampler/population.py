@@ -17,7 +17,7 @@ from groupbayes.mixture.moves.split_merge import split_or_merge
 from groupbayes.mixture.moves.telescoping import draw_count, resized
 from groupbayes.mixture.surrogate.target import Target
 
-_SPLITS = 8  # tries a sweep, where they decide how many clusters there are
+_SPLITS, _FEW_SPLITS = 8, 3  # tries a sweep: where the number of clusters moves, and where not
 
 
 def shorten_factors(population: Population, rng: np.random.Generator) -> None:
@@ -54,14 +54,15 @@ def scattered_population(
 
 
 def _regroup(
-    hierarchy: Hierarchy, population: Population, learns_count: bool, rng: np.random.Generator
+    hierarchy: Hierarchy, population: Population, growth: float | None, rng: np.random.Generator
 ) -> tuple[Population, MoveInfo]:
-    prior = hierarchy.prior
+    prior, learns_count = hierarchy.prior, growth is not None
     population = resized(population, hierarchy.clusters) if learns_count else population
-    counts = len(population.weights), len(population.labels), prior.concentration, learns_count
+    counts = len(population.weights), len(population.labels), prior.concentration, growth
     openings, info = log_openings(*counts), MoveInfo()
     if prior.sparse:
-        info = MoveInfo(*sparse_split_or_merge(prior, openings, population, _SPLITS, rng))
+        tries = _SPLITS if learns_count else _FEW_SPLITS
+        info = MoveInfo(*sparse_split_or_merge(prior, openings, population, tries, rng))
     else:
         for _ in range(_SPLITS if learns_count else 1):
             info = info.plus(MoveInfo(*split_or_merge(prior, openings, population, rng)))
@@ -73,14 +74,14 @@ def _regroup(
 def move_population(
     hierarchy: Hierarchy,
     population: Population,
-    learns_count: bool,
+    growth: float | None,
     target: Target,
     rng: np.random.Generator,
 ) -> tuple[Population, dict[str, MoveInfo]]:
-    """The arrays are new if the number of clusters is learned."""
+    """With a `growth`, as in `counts`, the number of clusters moves too, and the arrays are new."""
     prior, infos = hierarchy.prior, {}
     if hierarchy.clusters > 1 and not len(target.anchors):
-        population, infos["split_merge"] = _regroup(hierarchy, population, learns_count, rng)
+        population, infos["split_merge"] = _regroup(hierarchy, population, growth, rng)
     update_population(prior, population, rng)
     if prior.sparse:
         draw_indicators(prior, population, rng)

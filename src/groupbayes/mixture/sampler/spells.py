@@ -10,15 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from groupbayes.mixture.model.state import Population
-
 _MOST_ROUNDS = 24
 _EXTRA_WORK = 0.6  # of a sweep, on average
-
-
-def occupied(population: Population) -> int:
-    """The number of clusters that have members."""
-    return len(np.unique(population.labels))
 
 
 class Spells(NamedTuple):

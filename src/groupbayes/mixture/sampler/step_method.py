@@ -40,6 +40,7 @@ _TRACED = (
 )
 _MOVE_STATS = ("acceptance", "divergences", "solves")
 _NUTS_START_DRAWS = 100
+_MANY_ENTRIES, _MOST_SDS = 20_000, 1e3
 
 
 def draw_with_stats(chain: Chain) -> dict[str, float]:
@@ -77,6 +78,7 @@ class MixtureStep(BlockedStep):
         effort: float,
         model: pm.Model,
         earlier: Continuation | None = None,
+        spacing: float = 1.0,
         blocked: bool = True,
     ) -> None:
         if added := [each.name for each in added_members(model).terms]:
@@ -86,13 +88,20 @@ class MixtureStep(BlockedStep):
             )
         self.vars = vars
         self._hierarchy, self._effort, self._earlier = hierarchy, effort, earlier
+        self._spacing = spacing
 
     def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         super().setup_chain(rng, tune, draws)
-        self._chain = Chain(self._hierarchy, tune, self._effort, self.rng, self._earlier)
+        self._untraced = tune
+        self._chain = Chain(
+            self._hierarchy, tune, self._effort, self.rng, self._earlier, self._spacing
+        )
 
     def step(self, point: Any) -> tuple[dict[str, np.ndarray], list[dict[str, float]]]:
         stats = draw_with_stats(self._chain)
+        self._untraced -= 1
+        if self._untraced >= 0:
+            return point, [stats]
         values = chain_point(self._hierarchy, self._chain, self.rng)
         return {name: values[name] for name in point}, [stats]  # PyMC relies on the order
 
@@ -102,9 +111,28 @@ class _Trace(NDArray):
         self.samples: dict[str, np.ndarray] = {}  # PyMC's copies for the chains are shallow
         super().setup(*args, **kwargs)
 
+    def record(self, point: Any, sampler_stats: Any = None, *, in_warmup: bool) -> None:
+        """Tuning draws are discarded, and rows that are never written take no memory."""
+        if in_warmup:
+            self.draw_idx += 1
+        else:
+            super().record(point, sampler_stats, in_warmup=False)
+
+
+def _fits_single_precision(hierarchy: Hierarchy) -> bool:
+    """Whether the subjects' draws would take much memory, and rounding is far below their SDs."""
+    if (modes := hierarchy.modes) is None or modes.theta[0].size < _MANY_ENTRIES:
+        return False
+    narrowest = np.diagonal(modes.precision, axis1=2, axis2=3) ** -0.5
+    return bool(np.all(np.abs(modes.theta) < _MOST_SDS * narrowest))
+
 
 def _trace(hierarchy: Hierarchy, model: pm.Model, start: dict[str, np.ndarray]) -> _Trace:
     order, example = [each.name for each in model.value_vars], traced_values(hierarchy, start)
+
+    types = {name: value.dtype for name, value in example.items()}
+    if _fits_single_precision(hierarchy):
+        types["theta"] = np.dtype(np.float32)
 
     def record(*values: np.ndarray) -> Any:
         return traced_values(hierarchy, dict(zip(order, values, strict=True))).values()
@@ -114,7 +142,7 @@ def _trace(hierarchy: Hierarchy, model: pm.Model, start: dict[str, np.ndarray]) 
         vars=[model[name] for name in example],
         fn=record,
         var_shapes={name: value.shape for name, value in example.items()},
-        var_dtypes={name: value.dtype for name, value in example.items()},
+        var_dtypes=types,
     )
 
 
@@ -162,6 +190,7 @@ def sample(
                     effort=options.effort,
                     model=model,
                     earlier=earlier,
+                    spacing=options.spacing,
                 ),
                 "trace": _trace(hierarchy, model, example),
                 "callback": lambda **_: on_draw(),

@@ -4,6 +4,7 @@ The posterior is p(weights, means, precisions, scale) times, for each subject,
 weights[z] N(x | means[z], precisions[z]) p(other parameters) likelihood(theta).
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
@@ -11,23 +12,30 @@ from typing import Any
 import numpy as np
 
 from groupbayes.mixture.model.coefficients import distinct_means
+from groupbayes.mixture.model.counts import HALVING
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.state import State
 from groupbayes.mixture.moves.conjugate import draw_labels
-from groupbayes.mixture.moves.corrected import move_means, move_scale
+from groupbayes.mixture.moves.corrected import (
+    move_differences,
+    move_division,
+    move_means,
+    move_scale,
+)
 from groupbayes.mixture.moves.crank_nicolson import move_subjects
 from groupbayes.mixture.moves.exchange import exchange
 from groupbayes.mixture.moves.hamiltonian import hamiltonian_move
 from groupbayes.mixture.moves.info import MoveInfo
 from groupbayes.mixture.moves.jump import jump, pick_pairs
 from groupbayes.mixture.moves.noncentred import redraw_subjects
-from groupbayes.mixture.moves.reallocation import SMALL, reallocate
+from groupbayes.mixture.moves.reallocation import SMALL, open_or_close, reallocate
 from groupbayes.mixture.moves.regression import draw_effects, shift_effects
 from groupbayes.mixture.moves.shells import update_population
 from groupbayes.mixture.moves.step_sizes import Steps
+from groupbayes.mixture.moves.telescoping import occupied
 from groupbayes.mixture.sampler.pace import Pace
 from groupbayes.mixture.sampler.population import move_population
-from groupbayes.mixture.sampler.spells import Spells, occupied
+from groupbayes.mixture.sampler.spells import Spells
 from groupbayes.mixture.surrogate.conditionals import condition
 from groupbayes.mixture.surrogate.likelihoods import Likelihoods
 from groupbayes.mixture.surrogate.target import POSTERIOR, Target, log_corrections
@@ -39,18 +47,21 @@ MOVES = (
     "jump",
     "mean",
     "scale",
+    "difference",
     "hamiltonian",
     "exchange",
     "reallocation",
     "split_merge",
     "division",
+    "redivision",
 )
 type Infos = dict[str, MoveInfo]
 
 _SLOW_SUBJECT_MOVES = 2
 SWEEPS_A_TRAJECTORY = 3
 _REALLOCATIONS = 4
-_REGROUPINGS = 6  # a sweep, beside trajectories, where they alone change the number of clusters
+_DIVISION_WORK, _MOST_DIVISIONS = 0.03, 150  # the tries are this over a Gaussian sweep's cost
+_REGROUPINGS = 2  # a sweep, where surrogates are rough and the number of clusters moves
 _TYPICAL_COUNT = 3  # of clusters, where it is learned
 # A small cluster's members stray far from their surrogates, where the tuned steps are refused.
 _SHORTEST_IN_SPELLS = 0.3
@@ -82,7 +93,8 @@ class Sweeper:
 
     def __init__(self, likelihoods: Likelihoods, slow: np.ndarray | None = None) -> None:
         self.likelihoods, self.hierarchy = likelihoods, likelihoods.hierarchy
-        self.learns_count = self.hierarchy.learns_count  # tuning holds it for a while
+        # As in `counts`. Tuning holds a learned number for a while, and detours free a given one.
+        self.growth = HALVING if self.hierarchy.learns_count else None
         self._batches = [(likelihoods.everyone, self.hierarchy.subjects)]
         if slow is not None and len(likelihoods.everyone) > WIDTH:
             self._batches += [(slow, self.hierarchy.subjects.take(slow))] * _SLOW_SUBJECT_MOVES
@@ -97,7 +109,9 @@ class Sweeper:
 
     def _extra_trajectory(self, state: State, steps: Steps, rng: np.random.Generator) -> None:
         """In one round of every few."""
-        if rng.random() * SWEEPS_A_TRAJECTORY < 1:
+        if not steps.leaps:
+            move_means(self.likelihoods, state, steps, POSTERIOR, rng)
+        elif rng.random() * SWEEPS_A_TRAJECTORY < 1:
             shortening = rng.uniform(_SHORTEST_IN_SPELLS, 1)
             hamiltonian_move(self.likelihoods, state, steps, POSTERIOR, rng, shortening)
 
@@ -143,6 +157,8 @@ class Sweeper:
         solves = [solve_cost(subjects) for _, subjects in self._batches_for(steps)]
         tries = self._reallocations(steps) / 2 + 1.5 * self._jumps(steps)  # few of them are solved
         others = self._regroupings(steps) * gaussian + tries * (_CALL_COST + gaussian)
+        if hierarchy.prior.sparse and hierarchy.clusters > 1:
+            others += solves[0] / 2 + self._redivides(steps) * (solves[0] + _DIVISION_WORK / 25)
         if steps.leaps:
             leap = _GRADIENT_COST * solves[0] + _CALL_COST + gaussian
             others += solves[0] * (1 - 1 / hierarchy.clusters)  # the exchange
@@ -152,7 +168,7 @@ class Sweeper:
 
     def _move_population(self, state: State, target: Target, rng: np.random.Generator) -> Infos:
         state.population, infos = move_population(
-            self.hierarchy, state.population, self.learns_count, target, rng
+            self.hierarchy, state.population, self.growth, target, rng
         )
         return infos
 
@@ -175,14 +191,20 @@ class Sweeper:
     def _jumps(self, steps: Steps) -> bool:
         """Where surrogates are good, the subjects' own steps change labels often enough."""
         has_labels = self.hierarchy.clusters > 1 or self.hierarchy.is_robust
-        return self.likelihoods.is_multimodal or bool(steps.leaps and has_labels)
+        return self.likelihoods.is_multimodal or (steps.is_rough and has_labels)
 
     def _regroupings(self, steps: Steps) -> int:
-        return _REGROUPINGS if steps.leaps and self.hierarchy.learns_count else 1
+        return _REGROUPINGS if steps.is_rough and self.growth is not None else 1
+
+    def _redivides(self, steps: Steps) -> bool:
+        prior = self.hierarchy.prior
+        return prior.sparse and prior.learn_scale and steps.is_rough
 
     def _reallocations(self, steps: Steps) -> int:
-        """Tries a sweep. Beside trajectories they are cheap."""
-        return (self.hierarchy.clusters > 1) * (_REALLOCATIONS if steps.leaps else 1)
+        """Tries a sweep. Where the number of clusters moves, each regrouping has one."""
+        if self.growth is not None:
+            return self._regroupings(steps)
+        return (self.hierarchy.clusters > 1) * _REALLOCATIONS
 
     def gaussian_sweep(self, state: State, target: Target, rng: np.random.Generator) -> Infos:
         """Under the surrogates alone. It solves nothing, and leaves e and the excess stale."""
@@ -238,14 +260,22 @@ class Sweeper:
             infos["mean"] = move_means(*arguments)
             if hierarchy.prior.learn_scale:
                 infos["scale"] = move_scale(*arguments)
+        if hierarchy.prior.sparse and occupied(state.population) > 1:
+            infos["difference"] = move_differences(*arguments)
+        if self._redivides(steps) and len(state.population.weights) > 1:
+            tries = min(math.ceil(_DIVISION_WORK / gaussian_sweep_cost(hierarchy)), _MOST_DIVISIONS)
+            infos["redivision"] = move_division(likelihoods, state, tries, target, rng)
         draw_labels(state.population, target, rng)
         clusters = distinct_means(hierarchy.prior, state.population)
-        if clusters > 1 and steps.leaps:
+        if clusters > 1 and steps.is_rough:
             k = int(rng.integers(clusters))
             infos["exchange"] = exchange(likelihoods, state, target, rng, k)
-        if clusters > 1:
+        if clusters > 1 and self.growth is None:
             infos["reallocation"] = self._reallocate(state, self._reallocations(steps), target, rng)
         for _ in range(self._regroupings(steps)):
+            if self.growth is not None:
+                info = open_or_close(likelihoods, state, self.growth, target, rng)
+                infos["reallocation"] = infos["reallocation"].plus(info)
             for move, info in self._move_population(state, target, rng).items():
                 infos[move] = infos[move].plus(info)
         draw_effects(hierarchy, state.population, rng)

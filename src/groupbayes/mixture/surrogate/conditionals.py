@@ -193,7 +193,7 @@ def summed_covariance(conditionals: Conditionals, labels: np.ndarray, k: int) ->
 
 
 @helper
-def _responsibilities(
+def responsibilities(
     conditionals: Conditionals, population: Population
 ) -> tuple[np.ndarray, float]:
     """Label probabilities as (K, block, lane), and the log-likelihood of the population."""
@@ -219,7 +219,7 @@ def population_log_likelihood(
     gaussians: Gaussians, target: Target, population: Population
 ) -> float:
     """log p(data | weights, means, precisions), with labels and x integrated out."""
-    return _responsibilities(condition(gaussians, target, population), population)[1]
+    return responsibilities(condition(gaussians, target, population), population)[1]
 
 
 @compiled
@@ -228,7 +228,7 @@ def power_derivative(
 ) -> tuple[float, float]:
     """`population_log_likelihood`, and its derivative by the power: the expected log g."""
     conditionals = condition(gaussians, target, population)
-    shares, log_likelihood = _responsibilities(conditionals, population)
+    shares, log_likelihood = responsibilities(conditionals, population)
     size = population.means.shape[1]
     work, offset = empty_lanes((2, size, size)), empty_lanes((size,))
     total = broadcast(0.0)

@@ -14,6 +14,7 @@ from groupbayes.numerics.simd import compiled, to_blocks
 from groupbayes.subjects.protocol import Expansion, Parameters, Subjects
 
 _CENTRE_SHARE = 0.6
+_START_WEIGHT = 0.5  # draws for each parameter
 
 
 class Others(NamedTuple):
@@ -126,3 +127,38 @@ def average_expansion(subjects: Subjects, draws: np.ndarray) -> Expansion:
     precision = precision + share * (np.nan_to_num(centre.precision) - precision)
     spread = np.einsum("snp,npq,snq->n", draws - anchor, precision, draws - anchor, optimize=True)
     return Expansion(anchor, value + spread / (2 * len(draws)), gradient, precision)
+
+
+def matched_expansion(
+    subjects: Subjects, draws: np.ndarray, distinct: np.ndarray, start: Expansion
+) -> Expansion:
+    """The Gaussian whose gradients are nearest the likelihood's over `draws` (Hyvarinen 2005).
+
+    Gauss-Newton leaves out the curvature that residuals bring, and sees none of a long ridge. This
+    regression sees both. It is drawn towards `start`, the more so for a subject with few `distinct`
+    draws. Negative curvature is dropped.
+    """
+    values, gradients = map(np.array, zip(*map(subjects.rough_gradient, draws), strict=True))
+    anchor, size = draws.mean(axis=0), draws.shape[2]
+    offsets, variances = draws - anchor, draws.var(axis=0)
+    usable = (distinct > size) & np.isfinite(gradients).all(axis=(0, 2)) & variances.all(axis=1)
+    usable &= np.isfinite(values).all(axis=0)
+    if not usable.any():
+        return start
+    values, gradients, offsets = (each[:, usable] for each in (values, gradients, offsets))
+    before = start.precision[usable]
+    root = np.linalg.cholesky(before + np.eye(size) / variances[usable, None])  # of about 1 / cov
+    inverse, white = np.linalg.inv(root), offsets.swapaxes(0, 1) @ root
+    errors = (gradients + times(before, offsets)).swapaxes(0, 1) @ inverse.mT
+    spreads, axes = np.linalg.eigh(white.mT @ white / len(draws))
+    spreads += _START_WEIGHT * size / distinct[usable, None]
+    cross = (errors @ axes).mT @ (white @ axes) / len(draws)
+    change = -axes @ ((cross + cross.mT) / (spreads[:, None] + spreads[..., None])) @ axes.mT
+    curvatures, axes = np.linalg.eigh(inverse @ before @ inverse.mT + change)
+    precision = (root @ axes * np.maximum(curvatures, 0)[:, None]) @ (root @ axes).mT
+    heights = values + np.sum(offsets * times(precision, offsets), axis=2) / 2
+    found = Expansion._make(each.copy() for each in start)
+    parts = anchor[usable], heights.mean(axis=0), gradients.mean(axis=0), precision
+    for whole, part in zip(found, parts, strict=True):
+        whole[usable] = part
+    return found

@@ -5,6 +5,7 @@ against the whole sum, so the terms' index sums out of the target.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.special import logsumexp
@@ -17,6 +18,7 @@ from groupbayes.mixture.surrogate.gaussian import (
     assemble,
     average_expansion,
     make_surrogate,
+    matched_expansion,
     times,
 )
 from groupbayes.mixture.surrogate.modes import nearest_modes
@@ -25,6 +27,7 @@ from groupbayes.numerics.simd import to_blocks
 from groupbayes.subjects.protocol import Expansion, Subjects
 
 _NEGLIGIBLE = 15.0  # nats
+_EXPANDED, _MATCHED = 3, 200  # draws; an expansion costs as much as dozens of gradients
 
 
 def shifted(hierarchy: Hierarchy, gaussians: Gaussians, population: Population) -> Gaussians:
@@ -52,6 +55,14 @@ class Likelihoods:
     @property
     def is_multimodal(self) -> bool:
         return len(self.surrogates) > 1
+
+    @cached_property
+    def measured(self) -> np.ndarray:
+        """For each clustered parameter, about the data's share of a subject's precision."""
+        prior, precisions = self.hierarchy.prior, self.surrogates[0].gaussians.precision
+        spread = np.diag(prior.scale) / prior.nu
+        variances = np.linalg.inv(precisions + np.diag(1 / spread)).diagonal(axis1=1, axis2=2)
+        return 1 - variances.mean(axis=0) / spread
 
     def surrogate(self, modes: np.ndarray) -> Surrogate:
         """Each subject's term under `modes`."""
@@ -126,25 +137,31 @@ class Likelihoods:
         return Likelihoods(self.hierarchy, terms, self.present)
 
 
+def _fit_term(subjects: Subjects, draws: np.ndarray, distinct: np.ndarray) -> Expansion:
+    start = average_expansion(subjects, draws[:: -(-len(draws) // _EXPANDED)])
+    if subjects.is_gaussian or distinct.max() <= draws.shape[2]:
+        return start
+    return matched_expansion(subjects, draws, distinct, start)
+
+
 def fit_likelihoods(
-    hierarchy: Hierarchy, thetas: np.ndarray, draws: int, keep_unvisited: bool = True
+    hierarchy: Hierarchy, thetas: np.ndarray, keep_unvisited: bool = True
 ) -> Likelihoods:
-    """Each term fits some `draws` of the `thetas` that lie in its mode, or else the mode."""
+    """Each term fits the `thetas` that lie in its mode, or else the mode."""
     subjects, modes = hierarchy.subjects, hierarchy.modes
     assert modes is not None
     homes, present = nearest_modes(modes, thetas), np.isfinite(modes.log_mass)
+    count = 1 if subjects.is_gaussian else int(np.clip(len(thetas), 1, _MATCHED))
     terms: list[Expansion] = []
     for mode, (peaks, exists) in enumerate(zip(modes.theta, present, strict=True)):
-        rows, picked = (
-            np.flatnonzero(exists),
-            np.tile(peaks, (max(min(draws, len(thetas)), 1), 1, 1)),
-        )
+        rows, picked = np.flatnonzero(exists), np.tile(peaks, (count, 1, 1))
         for n in rows:
             if len(own := np.flatnonzero(homes[:, n] == mode)):
-                picked[:, n] = thetas[own[np.linspace(len(own) - 1, 0, len(picked)).astype(int)], n]
+                picked[:, n] = thetas[own[np.linspace(len(own) - 1, 0, count).astype(int)], n]
             else:
                 present[mode, n] = keep_unvisited
-        found = average_expansion(subjects.take(rows) if mode else subjects, picked[:, rows])
+        distinct = np.minimum(np.sum(homes[:, rows] == mode, axis=0), count)
+        found = _fit_term(subjects.take(rows) if mode else subjects, picked[:, rows], distinct)
         terms.append(Expansion._make(each.copy() for each in (terms[0] if mode else found)))
         for whole, part in zip(terms[-1], found, strict=True):
             whole[rows] = part
