@@ -84,7 +84,7 @@ def move_differences(
 ) -> MoveInfo:
     """It solves nothing where the surrogates refuse every change."""
     prior, trial = likelihoods.hierarchy.prior, state.population.copy()
-    tries = int(rng.integers(1, 2 + 2 * min(steps.toggles, _MOST_TRIES) * len(prior.mean)))
+    tries = 1 + int(2 * rng.random() * min(steps.toggles, _MOST_TRIES) * len(prior.mean))
     shift_differences(prior, likelihoods.gaussians(state), target, trial, tries, rng)
     if np.array_equal(trial.differs, state.population.differs):
         return MoveInfo()

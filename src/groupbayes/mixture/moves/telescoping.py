@@ -13,7 +13,7 @@ from groupbayes.numerics.simd import compiled
 
 def occupied(population: Population) -> int:
     """The number of clusters that have members."""
-    return np.count_nonzero(np.bincount(population.labels))
+    return int(np.count_nonzero(np.bincount(population.labels)))
 
 
 def resized(population: Population, clusters: int) -> Population:
