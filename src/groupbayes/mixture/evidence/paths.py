@@ -45,7 +45,8 @@ class GaussianLeg:
         self.closed_form = float(np.sum(constants + np.log(likelihoods.present.sum(axis=0))))
         self._posterior = posterior
         # With few parameters a sweep forgets more, so the rungs settle sooner.
-        self.pilot_draws = int(np.clip(3 * len(likelihoods.hierarchy.prior.mean), 16, 40))
+        size = len(likelihoods.hierarchy.prior.mean)
+        self.pilot_draws = int(np.clip(3 * size, 16, 40))
         self._cost = 3 * gaussian_sweep_cost(likelihoods.hierarchy)
         # The data first matter where power x (prior mean of log g) is about 1. The power grows
         # geometrically from there, and as a square below, which mutes the prior's heavy tails.
@@ -112,10 +113,13 @@ class ExactLeg:
         excess: np.ndarray,
     ) -> None:
         self._sweeper, self._gaussian, self._posterior = sweeper, gaussian, posterior
-        if excess.sum(axis=1).std() < _SHORT:
-            self.rungs, self.pilot_draws, self.respacings = (3, 6), 12, 0
+        length = excess.sum(axis=1).std()
+        if length < 3 * _SHORT:
+            self.pilot_draws, self.respacings = 12, 1
+        if length < _SHORT:
+            self.rungs, self.respacings = (3, 6), 0
         # A posterior much wider than its surrogate opens up only as the progress nears 1.
-        self._rate = math.log(1.1 + excess.sum(axis=1).std() / 8)
+        self._rate = math.log(1.1 + length / 8)
         # The slope at the top grows as exp(-r / softness), so the softness must cover the worst r.
         self._top = top._replace(softness=max(top.softness, float(-2 * excess.min())))
 

@@ -4,7 +4,8 @@ An empty cluster's mean comes from the prior and seldom lands near a subject, an
 mean is held by its few members. Under the surrogates the mean integrates out, so a short Metropolis
 chain on the labels alone can bring subjects in and out. That chain is reversible, which makes its
 end a proposal (Liu 2001, surrogate transitions). The mean and the subjects keep their whitened
-coordinates, and only those who moved are solved. The weights are integrated out: redraw them next.
+coordinates, and only those who moved are solved. If no label changes, the mean takes a step with
+its members instead. The weights are integrated out: redraw them next.
 
 Where the number of clusters is learned, an empty cluster is improbable, and a chain would wait long
 for one to fill. So that number is summed out too, and a spare cluster is always at hand, as in
@@ -42,6 +43,7 @@ from groupbayes.numerics.simd import WIDTH, compiled, helper
 SMALL = 12  # members
 # The surrogates tend to understate what an unusual subject gains, so the chain runs at this power.
 _FLATTENING = 0.6
+_SHORTEST = 0.15
 _TO_OPEN = 4  # times the steps, because the way from no member to two is a narrow one
 
 
@@ -99,6 +101,7 @@ def _walk_labels(
         if labels[n] == k:
             add_member(n, 1.0)
     mass, root, white = _log_mass(precision, pull)
+    first = labels.copy()
     start, change, lone = white, 0.0, prior.concentration + 1.5  # counts below it have one member
     for _ in range(max(len(labels), 4 * SMALL) * (1 if math.isnan(opening) else _TO_OPEN)):
         n = int(rng.random() * len(labels))
@@ -129,6 +132,13 @@ def _walk_labels(
         else:
             add_member(n, -sign)
     linalg.subtract(white, start, pull)
+    moved = False
+    for n in range(len(labels)):
+        moved |= labels[n] != first[n]
+    if not moved:  # a Crank-Nicolson step, which frees a lone member from a tail
+        step = _SHORTEST ** rng.random()
+        for i in range(size):
+            pull[i] = (1 - math.sqrt(1 - step**2)) * start[i] + step * rng.standard_normal()
     linalg.solve_upper(root, pull)
     for i in range(size):
         mean[i] += linalg.dot(spread[i], pull, size)
@@ -168,9 +178,9 @@ def reallocate(
     """
     hierarchy, population, trial = likelihoods.hierarchy, state.population, state.population.copy()
     change = _walk_labels(hierarchy.prior, conditionals, trial, k, opening, rng)
-    if np.array_equal(trial.labels, population.labels):
-        return MoveInfo(), conditionals
     active = np.flatnonzero((trial.labels != population.labels) | (trial.labels == k))
+    if not len(active):
+        return MoveInfo(), conditionals
     after = _carry(
         likelihoods.gaussians(state), target, conditionals, population.labels, trial, active
     )

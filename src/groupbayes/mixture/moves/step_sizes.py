@@ -19,7 +19,7 @@ _MEMORY = 150  # sweeps
 _HAMILTONIAN_MEMORY = 30
 # With a smaller SD of the summed log corrections, the moves without gradients do better.
 _HAMILTONIAN_FROM = 3.0
-_ROUGH_FROM = 1.6  # from here on, labels need moves of their own
+_ROUGH_FROM = 1.8  # from here on, labels need moves of their own
 _HAMILTONIAN_FROM_ALONE = 0.5  # for each independent subject, whose tails they explore slowly
 # A trajectory's duration, in which a standard Normal turns one radian a unit.
 _SHORT, _LONG = 2.5, 4.5
