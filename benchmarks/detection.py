@@ -1,9 +1,10 @@
 """Does one run find subgroups that exist, and only those? 60 subjects and 24 parameters.
 
-    detection.py STUDIES KIND...
+    detection.py STUDIES KIND... [--series]
 
 The subjects are estimates. Their true values have an SD of 0.3 within a cluster, and the errors one
 of 0.1. To keep 20 studies of a kind affordable, each run has two chains of 150 draws.
+With --series the parameters are those of a DCM with four regions, and have an SD of 0.04.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import numpy as np
 import groupbayes as gb
 
 SUBJECTS, PARAMETERS, WITHIN_SD, ERROR_SD = 60, 24, 0.3, 0.1
+SCANS, SERIES_SD = 128, 0.04
 KINDS = {
     "two": "two clusters, 4 SDs apart in 2 parameters",
     "two-correlated": "the same, with all correlations 0.5",
@@ -28,7 +30,22 @@ KINDS = {
 BRIEF = {"draws": 150, "tune": 150, "chains": 2, "cores": 1, "log_likelihood": False}
 
 
-def simulated(kind, seed):
+def as_series(values, rng):
+    """Each region has its own input, which also modulates it. The noise SD is a fifth of the signal's."""
+    inputs = np.repeat(rng.random((SCANS // 4, 4)) < 0.5, 16, axis=0).astype(float)
+    modulated = np.einsum("ij,jk->ijk", np.eye(4), np.eye(4))
+    design = {"a": np.ones((4, 4)), "b": modulated, "c": np.eye(4), "tr": 2.0, "dt": 0.5}
+    design |= {"inputs": inputs, "regions": list("PQRS"), "convention": "raman", "delays": 2.0}
+    blank = gb.Study.from_arrays(rng.normal(size=(SUBJECTS, SCANS, 4)), **design)
+    theta = np.tile(blank.priors["mean"] + blank.priors.index.str.startswith("C:"), (SUBJECTS, 1))
+    theta[:, :PARAMETERS] += SERIES_SD * values
+    bold = np.array(list(blank.predict(theta).values()))
+    return gb.Study.from_arrays(
+        bold + bold.std(axis=1).mean() / 5 * rng.normal(size=bold.shape), **design
+    )
+
+
+def simulated(kind, seed, series=False):
     rng = np.random.default_rng(seed)
     values = rng.normal(size=(SUBJECTS, PARAMETERS))
     if kind.endswith("correlated"):
@@ -45,14 +62,18 @@ def simulated(kind, seed):
         values = rng.standard_t(4, size=values.shape)
     elif kind == "outliers":
         values[:2] *= 8
+    if series:
+        return as_series(values, rng)
     estimates = WITHIN_SD * values + ERROR_SD * rng.normal(size=values.shape)
     return gb.Study.from_estimates(estimates, ERROR_SD**2)
 
 
-def run(kind, studies):
+def run(kind, studies, series):
     counts, claims, found = [], 0, 0
     for seed in range(studies):
-        fit = gb.fit(simulated(kind, seed), "auto", random_seed=seed, progressbar=False, **BRIEF)
+        fit = gb.fit(
+            simulated(kind, seed, series), "auto", random_seed=seed, progressbar=False, **BRIEF
+        )
         counts.append(fit.assignments.shape[1])
         claims += counts[-1] > 1 and "no evidence of subgroups" not in str(fit)
         chances = fit.differences["probability"].to_numpy()
@@ -67,7 +88,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", type=int)
     parser.add_argument("kinds", nargs="+", choices=KINDS)
+    parser.add_argument("--series", action="store_true")
     given = parser.parse_args()
     warnings.simplefilter("ignore", gb.ConvergenceWarning)
     for each in given.kinds:
-        run(each, given.studies)
+        run(each, given.studies, given.series)

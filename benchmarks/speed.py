@@ -3,6 +3,7 @@
 linear               compare independent subjects with K = 1, 2 and 3
 pain, laterality     compare K = 1 and 2; DATA is as for real_studies.py
 auto-NAME            clusters="auto" on a simulated study or one of those two; 0.1 has none
+auto-NUMBER          the same on estimates of 24 parameters in that many subjects, in two clusters
 
 Version 0.1 is taken from this repository's history. Each run has one core and a process of its own.
 """
@@ -10,12 +11,15 @@ Version 0.1 is taken from this repository's history. Each run has one core and a
 import argparse
 import io
 import os
+import resource
 import subprocess
 import sys
 import tarfile
 import time
 import warnings
 from pathlib import Path
+
+import numpy as np
 
 ROOT, RELEASE = Path(__file__).parents[1], "e62bdba"
 FILES = {"laterality": "laterality/sub-*/DCM_full.mat", "pain": "pain/study.toml"}
@@ -38,7 +42,14 @@ def measure(task, data):
     warnings.simplefilter("ignore", gb.ConvergenceWarning)
     name = task.removeprefix("auto-")
     is_real = name in FILES
-    study = gb.read_study(data / FILES[name]) if is_real else gb.simulate(name, random_seed=1)[0]
+    if name.isdecimal():
+        values, errors = np.random.default_rng(1).normal(size=(2, int(name), 24))
+        values[::2, :2] += 4
+        study = gb.Study.from_estimates(0.3 * values + 0.1 * errors, 0.01)
+    else:
+        study = (
+            gb.read_study(data / FILES[name]) if is_real else gb.simulate(name, random_seed=1)[0]
+        )
 
     def run(subjects, **options):
         if name != task:
@@ -49,7 +60,8 @@ def measure(task, data):
     run(study.select(study.subjects[:9]), **WARM_UP)
     start = time.process_time()
     result = run(study)
-    print(result, f"{time.process_time() - start:.0f} CPU s\n", sep="\n", flush=True)
+    seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(result, f"{seconds:.0f} CPU s, {peak / 1024:.0f} MB\n", sep="\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -17,8 +17,6 @@ from groupbayes.mixture.moves.step_sizes import Steps
 from groupbayes.mixture.surrogate.likelihoods import Likelihoods
 from groupbayes.mixture.surrogate.target import Target, log_corrections
 
-_MOST_TRIES = 4  # for each clustered parameter
-
 
 def _gains(
     likelihoods: Likelihoods, state: State, trial: Population, target: Target
@@ -70,7 +68,7 @@ def move_scale(
     likelihoods: Likelihoods, state: State, steps: Steps, target: Target, rng: np.random.Generator
 ) -> MoveInfo:
     trial = state.population.copy()
-    tries = math.ceil(min(steps.rescales, _MOST_TRIES) * trial.x.shape[1])
+    tries = math.ceil(steps.rescales * trial.x.shape[1])
     rescale_spreads(
         likelihoods.hierarchy.prior, likelihoods.gaussians(state), target, trial, tries, rng
     )
@@ -84,7 +82,7 @@ def move_differences(
 ) -> MoveInfo:
     """It solves nothing where the surrogates refuse every change."""
     prior, trial = likelihoods.hierarchy.prior, state.population.copy()
-    tries = 1 + int(2 * rng.random() * min(steps.toggles, _MOST_TRIES) * len(prior.mean))
+    tries = 1 + int(2 * rng.random() * steps.toggles * len(prior.mean))
     shift_differences(prior, likelihoods.gaussians(state), target, trial, tries, rng)
     if np.array_equal(trial.differs, state.population.differs):
         return MoveInfo()

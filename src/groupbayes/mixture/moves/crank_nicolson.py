@@ -19,9 +19,7 @@ from groupbayes.numerics import linalg
 from groupbayes.numerics.simd import compiled, inner
 from groupbayes.subjects.protocol import Subjects
 
-# The share of short, heavy-tailed steps, which free a subject caught in a tail. It is half that
-# for a subject whose whole steps are mostly accepted.
-_ESCAPES, _EASY = 0.25, 5.0
+_ESCAPES = 0.25  # the share of short, heavy-tailed steps, which free a subject caught in a tail
 
 
 @inner
@@ -55,7 +53,7 @@ def propose_subjects(
             white[size + i] = e[n, i]
         length = linalg.dot(white, white, total)
         step, freedom = min(steps[n] * math.exp(2 * rng.random() - 1), 1.0), 10.0 + 4 * total
-        if rng.random() < _ESCAPES / (1 + (steps[n] > _EASY)):
+        if rng.random() < _ESCAPES:
             step, freedom = step * math.exp(-2.5 * rng.random()), 1.0
         spread = step * math.sqrt(
             (freedom + length) / (2 * rng.standard_gamma((freedom + total) / 2))

@@ -14,13 +14,12 @@ _ACCEPTANCE = 0.3
 _HAMILTONIAN_ACCEPTANCE = 0.78
 _STIFF_STEP = 0.75  # multiplies the step of a subject who made a trajectory run away
 _RATE = 0.1
-_LONGEST = math.e**2
 _MEMORY = 150  # sweeps
 _HAMILTONIAN_MEMORY = 30
 # With a smaller SD of the summed log corrections, the moves without gradients do better.
 _HAMILTONIAN_FROM = 3.0
 _ROUGH_FROM = 1.8  # from here on, labels need moves of their own
-_HAMILTONIAN_FROM_ALONE = 0.5  # for each independent subject, whose tails they explore slowly
+_HAMILTONIAN_FROM_EACH = 0.5  # the same for each subject, whose tails they explore slowly
 # A trajectory's duration, in which a standard Normal turns one radian a unit.
 _SHORT, _LONG = 2.5, 4.5
 _MOST_LEAPS = 32
@@ -53,7 +52,7 @@ class Steps:
     def adapted[T: (float, np.ndarray)](self, step: T, accepted: T) -> T:
         if not self.adapting:
             return step
-        return np.minimum(step * np.exp(_RATE * (accepted - _ACCEPTANCE)), _LONGEST)
+        return np.minimum(step * np.exp(_RATE * (accepted - _ACCEPTANCE)), math.e)
 
     def adapt_leaps(self, acceptance: np.ndarray | float, stretch_force: np.ndarray) -> None:
         if self.adapting:
@@ -123,8 +122,8 @@ class Steps:
 
         The worse the surrogates, the further the group's ridges reach beyond them.
         """
-        alone = _HAMILTONIAN_FROM_ALONE * math.sqrt(len(self.subjects))
-        if self._mismatch < min(_HAMILTONIAN_FROM, math.inf if self.is_joint else alone):
+        from_each = _HAMILTONIAN_FROM_EACH * math.sqrt(len(self.subjects))
+        if self._mismatch < min(_HAMILTONIAN_FROM, from_each):
             return 0
         duration = min(max(self._mismatch / 2, _SHORT), _LONG if self.is_joint else _SHORT)
         return round(min(max(duration / self.typical_leap, 3), _MOST_LEAPS))
