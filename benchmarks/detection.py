@@ -31,7 +31,7 @@ BRIEF = {"draws": 150, "tune": 150, "chains": 2, "cores": 1, "log_likelihood": F
 
 
 def as_series(values, rng):
-    """Each region has its own input, which also modulates it. The noise SD is a fifth of the signal's."""
+    """Each region has its own input, which also modulates it. The signal is 5 noise SDs."""
     inputs = np.repeat(rng.random((SCANS // 4, 4)) < 0.5, 16, axis=0).astype(float)
     modulated = np.einsum("ij,jk->ijk", np.eye(4), np.eye(4))
     design = {"a": np.ones((4, 4)), "b": modulated, "c": np.eye(4), "tr": 2.0, "dt": 0.5}

@@ -36,7 +36,7 @@ def released_source():
     return folder / "src"
 
 
-def measure(task, data):
+def measure(task, data, effort):
     import groupbayes as gb
 
     warnings.simplefilter("ignore", gb.ConvergenceWarning)
@@ -59,7 +59,7 @@ def measure(task, data):
 
     run(study.select(study.subjects[:9]), **WARM_UP)
     start = time.process_time()
-    result = run(study)
+    result = run(study, effort=effort)
     seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     print(result, f"{seconds:.0f} CPU s, {peak / 1024:.0f} MB\n", sep="\n", flush=True)
 
@@ -68,14 +68,16 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tasks", nargs="+")
     parser.add_argument("--data", type=Path, default=Path())
+    parser.add_argument("--effort", type=float, default=1.0)
     parser.add_argument("--here", action="store_true", help="Only the version that is imported.")
     given = parser.parse_args()
     for task in given.tasks:
         if given.here:
-            measure(task, given.data)
+            measure(task, given.data, given.effort)
             continue
         sources = {"now": ROOT / "src"} | ({} if "auto" in task else {RELEASE: released_source()})
         for version, source in sources.items():
             print(f"{task}, {version}:", flush=True)
             command = [sys.executable, __file__, task, "--here", "--data", given.data]
+            command += ["--effort", str(given.effort)]
             subprocess.run(command, env=os.environ | {"PYTHONPATH": str(source)}, check=True)

@@ -117,3 +117,10 @@ def test_assignments_get_an_error_and_an_rhat():
     (problem,) = unsettled_assignments(subjects, "")
     assert f"is {found['assignment_se'][2, 0]:.3f} or more" in problem
     assert "the assignments of c 1." in problem
+
+
+def test_the_mode_of_an_estimate_is_its_conjugate_mean():
+    study = gb.Study.from_estimates(means := 3 * noise(5, 2), 0.5)
+    mean, variance = study.priors["mean"].to_numpy(), study.priors["sd"].to_numpy() ** 2
+    found = find_modes(hierarchy_of(study, 2), np.random.default_rng(0))
+    np.testing.assert_allclose(found.theta[0], (means * variance + mean * 0.5) / (variance + 0.5))

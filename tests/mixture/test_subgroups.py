@@ -16,6 +16,7 @@ from groupbayes.diagnostics import statistic
 from groupbayes.mixture.results.checks import check_discrete
 from groupbayes.mixture.results.partitions import coassignment_of_labels
 from groupbayes.mixture.results.subgroups import are_slices
+from groupbayes.mixture.sampler.clear_groups import clear_groups
 
 QUIET = {"random_seed": 1, "progressbar": False}
 SHORT = {"draws": 200, "tune": 100, "chains": 2, "cores": 1} | QUIET
@@ -218,3 +219,16 @@ def test_what_cannot_be_done_is_refused(comparison):
     ]:
         with pytest.raises(gb.InputError, match=message):
             call()
+
+
+def test_chains_start_from_clear_groups_and_only_from_those():
+    rng, truth = np.random.default_rng(0), np.arange(300) % 3
+    x = rng.normal(size=(300, 6))
+    assert not clear_groups(x, 8, rng).any()
+    x[:5] += 20  # outliers
+    assert not clear_groups(x, 8, rng).any()
+    x[:5] -= 20
+    x[:, :2] += 10 * np.eye(3)[truth, :2]
+    labels = clear_groups(x, 8, rng)
+    np.testing.assert_array_equal(labels[:, None] == labels, truth[:, None] == truth)
+    assert clear_groups(x, 2, rng).max() == 1

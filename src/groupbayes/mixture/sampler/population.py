@@ -15,6 +15,7 @@ from groupbayes.mixture.moves.shells import update_population
 from groupbayes.mixture.moves.sparse_split import sparse_split_or_merge
 from groupbayes.mixture.moves.split_merge import split_or_merge
 from groupbayes.mixture.moves.telescoping import draw_count, resized
+from groupbayes.mixture.sampler.clear_groups import clear_groups
 from groupbayes.mixture.surrogate.target import Target
 
 _SPLITS, _FEW_SPLITS = 8, 3  # tries a sweep: where the number of clusters moves, and where not
@@ -29,15 +30,18 @@ def shorten_factors(population: Population, rng: np.random.Generator) -> None:
 def scattered_population(
     hierarchy: Hierarchy, x: np.ndarray, rng: np.random.Generator
 ) -> Population:
-    """Clusters drawn around a random partition of `x`."""
+    """Clusters drawn around a random partition of `x`, or under a sparse prior a clear one."""
     (count, size), prior = x.shape, hierarchy.prior
     clusters = 2 if hierarchy.learns_count else hierarchy.clusters
+    labels = rng.integers(clusters, size=(count,))
+    if prior.sparse and (found := clear_groups(x, hierarchy.clusters, rng)).any():
+        labels, clusters = found, max(clusters, found.max() + 1)
     population = Population(
         np.empty(clusters),
         np.tile(x.mean(axis=0), (clusters, 1)),
         np.zeros((clusters, size, size)),
         prior.scale.copy(),
-        rng.integers(clusters, size=(count,)),
+        labels,
         np.array(x, order="C"),
         np.zeros(hierarchy.effect_sd.shape),
         prior.mean.copy(),

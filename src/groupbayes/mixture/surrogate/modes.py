@@ -118,20 +118,27 @@ class _Search:
         return Modes(theta, precision, log_mass)
 
 
+def _gaussian_modes(hierarchy: Hierarchy) -> Modes:
+    prior, count = hierarchy.parameters, len(hierarchy.subjects.names)
+    anchor, _, gradient, precision = hierarchy.subjects.expand(np.tile(prior.mean, (count, 1)))
+    precision = precision + np.diag(1 / prior.variance)
+    theta = anchor + solve_each(precision, gradient - (anchor - prior.mean) / prior.variance)
+    return Modes(theta[None], precision[None], np.zeros((1, count)))
+
+
 def find_modes(hierarchy: Hierarchy, rng: np.random.Generator) -> Modes:
     """Climb from the prior, from any estimate that came with the data, and from others' modes.
 
     A single climb often ends in a mirror image, with signs flipped and a far lower density.
     """
+    if hierarchy.subjects.is_gaussian:
+        return _gaussian_modes(hierarchy)
     search, count = _Search(hierarchy), len(hierarchy.subjects.names)
 
     def scattered(narrowest: float, starts: int) -> np.ndarray:
         widths = np.linspace(narrowest, 1.0, starts)
         return np.array([solvable_start(hierarchy, width, rng) for width in widths])
 
-    if hierarchy.subjects.is_gaussian:
-        search.climb(scattered(0.01, 1))
-        return search.modes()
     search.climb(scattered(0.01, max(_STARTS, _FEWEST_CLIMBS // count)))
     if isinstance(hierarchy.subjects, HasEstimates):
         search.climb(hierarchy.subjects.known_starts()[None])
