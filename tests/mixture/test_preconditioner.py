@@ -19,10 +19,9 @@ AGE = {"subject": ESTIMATES.subjects, "age": noise(11, seed=2)}
 
 @pytest.fixture(scope="module", params=["grand-mean", "raman"])
 def chain(request):
-    study, prior = (
-        gb.Study(DisguisedSubjects(ESTIMATES._subjects)),
-        gb.ClusterPrior(form=request.param, mean=0.3),
-    )
+    subjects = DisguisedSubjects(ESTIMATES._subjects)
+    subjects.rough_gradient = ESTIMATES._subjects.rough_gradient
+    study, prior = gb.Study(subjects), gb.ClusterPrior(form=request.param, mean=0.3)
     chain = Chain(
         hierarchy_of(study, 2, prior, ["p1", "p2", "p4"], AGE), 0, 1.0, np.random.default_rng(0)
     )

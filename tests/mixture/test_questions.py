@@ -50,7 +50,10 @@ def test_the_test_of_a_population_mean_is_exact_also_far_in_the_tail(shift, lear
 
 
 def test_clusters_differ_on_one_parameter_under_the_default_prior(comparison):
-    fit = comparison.fits[2]
+    with pytest.warns(gb.PriorWarning, match="Read fit.differences"):
+        comparison.fits[2].savage_dickey("p1", between=(1, 2))
+    assert comparison.fits[2].differences["probability"].round().tolist() == [0, 1]
+    fit = gb.fit(two_groups(), 2, **QUIET)
     assert fit.savage_dickey("p1", between=(1, 2)).log_bayes_factor < 0
     # The means' prior does not widen with the spread, so a null this far off is at the draws' edge.
     with warnings.catch_warnings(action="ignore", category=gb.ConvergenceWarning):
