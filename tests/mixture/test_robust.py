@@ -48,7 +48,7 @@ def test_the_mean_and_the_spread_are_exact(moves, monkeypatch):
         population = chain.state.population
         return population.means[0, 0], np.sqrt(population.scale[0, 0] / 7)
 
-    draws = run_chains(hierarchy_of(study, "robust", PRIOR), read, 3500)
+    draws = run_chains(hierarchy_of(study, "robust", PRIOR), read, 5500)
     value, se = prior_averages.ratio(exact()[:, 1:], exact()[:, :1])
     tolerance = 4 * np.hypot(se, statistic("mcse", draws, method="mean"))
     assert tolerance.max() < 0.03

@@ -15,7 +15,9 @@ from scipy.special import gammaln
 from groupbayes.diagnostics import statistic
 from groupbayes.mixture.surrogate.target import FREE, POSTERIOR
 
-_LEAST_PROBABILITY = 0.5
+# A sparse prior leaves rival partitions of like mass, which a ladder seldom crosses between. A less
+# probable event can single one out.
+LEAST_PROBABILITY, LEAST_IF_SPARSE = 0.5, 0.2
 _MOST_CLUSTERS = 10  # the sum over numberings has 2^K terms
 
 
@@ -46,10 +48,13 @@ def _log_prior(labels: np.ndarray, clusters: int, concentration: float) -> float
     return numbered + math.log(math.perm(clusters, np.count_nonzero(sizes)))
 
 
-def choose_anchors(shares: np.ndarray, concentration: float, most_se: float) -> Anchors:
+def choose_anchors(
+    shares: np.ndarray, concentration: float, most_se: float, least: float = LEAST_PROBABILITY
+) -> Anchors:
     """From relabelled memberships, (chain, draw, subject, cluster).
 
-    The first quarter of the draws chooses the event, and the rest gives its probability.
+    The first quarter of the draws chooses an event with the probability `least` or more, and the
+    rest gives that probability.
     """
     _, draws, subjects, clusters = shares.shape
     none = Anchors(POSTERIOR.anchors, 0.0, 0.0, np.ones(shares.shape[:2]))
@@ -62,7 +67,7 @@ def choose_anchors(shares: np.ndarray, concentration: float, most_se: float) -> 
     # A rough error, for draws that are a quarter as good as independent ones.
     joint = np.cumprod(at_home[:, order], axis=1)
     precise = joint.std(axis=0) <= most_se * math.sqrt(len(pilot) * 3 / 4) * joint.mean(axis=0)
-    held = order[: np.cumprod((joint.mean(axis=0) >= _LEAST_PROBABILITY) & precise).sum()]
+    held = order[: np.cumprod((joint.mean(axis=0) >= least) & precise).sum()]
     if len(held) < 2:
         return none
     labels = np.full(subjects, FREE)

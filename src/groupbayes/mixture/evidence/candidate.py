@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 from groupbayes.evidence.integration import disagreement, integrate_path, missed_target
 from groupbayes.evidence.ladder import Path, Walker
-from groupbayes.mixture.evidence.anchors import choose_anchors
+from groupbayes.mixture.evidence.anchors import LEAST_IF_SPARSE, LEAST_PROBABILITY, choose_anchors
 from groupbayes.mixture.evidence.paths import ExactLeg, GaussianLeg
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.moves.conjugate import draw_labels
@@ -42,7 +42,10 @@ def candidate_evidence(
 ) -> xr.DataTree:
     """A tree with a child for each sampled leg, and `value` and `se` in its attributes."""
     rng = stream(options.seed, hierarchy.key, 3)
-    anchors = choose_anchors(draws.memberships(), hierarchy.prior.concentration, target_se / 4)
+    least = LEAST_IF_SPARSE if hierarchy.prior.sparse else LEAST_PROBABILITY
+    anchors = choose_anchors(
+        draws.memberships(), hierarchy.prior.concentration, target_se / 4, least
+    )
     top, typical = Target(anchors=anchors.labels), anchors.fitting >= anchors.fitting.mean() / 2
     thetas = draws.theta[typical][:: max(typical.sum() // 1000, 1)]
     likelihoods, states = fit_likelihoods(hierarchy, thetas, keep_unvisited=False), []

@@ -121,7 +121,7 @@ class ReducedChain:
             tries = 2 + self.size // 4
             rescale_spreads(prior, self._gaussians(), POSTERIOR, population, tries, self.rng)
         if is_full and self.hierarchy.clusters > 1:
-            move_population(self.hierarchy, population, False, POSTERIOR, self.rng)
+            move_population(self.hierarchy, population, None, POSTERIOR, self.rng)
             return
         core = core_of(prior.shells, population) if self.hierarchy.is_robust else population
         move_wishart(prior, core, self.rng)
