@@ -89,3 +89,20 @@ def test_a_comparison_has_the_prior_of_auto_unless_given_another(mock_sampler):
     assert prior_of(gb.compare_clusters, [2]) | {"max_clusters": 8} == prior_of(gb.fit, "auto")
     earlier = gb.ClusterPrior(form="grand-mean")
     assert prior_of(gb.compare_clusters, [2], prior=earlier) == prior_of(gb.fit, 2)
+
+
+@pytest.mark.parametrize(
+    ("draws", "sweeps", "goes_on"),
+    [(None, [1, 1], True), (None, [1, 4], False), (500, [1, 1], False)],
+)
+def test_chains_far_apart_get_one_continuation_without_draws(draws, sweeps, goes_on):
+    stats = {"sweeps": [sweeps], "most_sweeps": [[99, 99]]}
+    stats = xr.Dataset({name: (("chain", "draw"), each) for name, each in stats.items()})
+    further = run.extension(
+        hierarchy_of(two_groups(), 2),
+        Diagnostics(False, 1.4, 30, []),
+        xr.DataTree.from_dict({"sample_stats": stats}),
+        make_options(draws, 500, 4, 1, 1, False, "mixture", 1.0),
+        np.full(20, sweeps[-1]),
+    )
+    assert bool(further) == goes_on

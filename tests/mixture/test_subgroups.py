@@ -138,7 +138,7 @@ def test_clusters_that_a_common_factor_makes_are_not_called_subgroups():
 @pytest.mark.slow
 def test_a_small_study_tells_two_clusters_from_three():
     study = estimates(0.3 * noise(10, 6) + 4 * (np.arange(10) % 2)[:, None])
-    result = gb.compare_clusters(study, [2, 3], **SHORT)
+    result = gb.compare_clusters(study, [2, 3], prior=gb.ClusterPrior(form="grand-mean"), **SHORT)
     assert -3 < result.table["log_evidence"].diff().iloc[1] < 0
     assert result.indistinguishable == []
     assert "only by leaving a cluster empty" in result.verdict

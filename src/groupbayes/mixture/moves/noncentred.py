@@ -17,6 +17,7 @@ from groupbayes.mixture.model.state import (
     Hyperparameters,
     Population,
 )
+from groupbayes.mixture.moves.factor_steps import stretch_factor
 from groupbayes.mixture.moves.means import move_cluster_means
 from groupbayes.mixture.moves.toggles import toggle_differences
 from groupbayes.mixture.surrogate.conditionals import (
@@ -174,7 +175,7 @@ def redraw_subjects(
     population: Population,
     rng: np.random.Generator,
 ) -> tuple[int, int]:
-    """For Gaussian likelihoods: move the labels, the scale and the means, then draw x anew.
+    """For Gaussian likelihoods: move the labels and the population, then draw x anew.
 
     Returns how many steps of the scale were accepted, and how many were tried.
     """
@@ -190,6 +191,8 @@ def redraw_subjects(
     conditionals, accepted = _rescale(
         prior, gaussians, target, conditionals, population, tries, rng
     )
+    for _ in range(len(population.loadings)):
+        conditionals = stretch_factor(prior, gaussians, target, conditionals, population, rng)
     has_differences = prior.sparse and clusters > 1
     if has_differences and toggle_differences(prior, conditionals, population, 3 * size, rng):
         recentre(gaussians, target, population, conditionals)

@@ -56,7 +56,7 @@ def _log_mass(precision: np.ndarray, pull: np.ndarray) -> tuple[float, np.ndarra
 
 
 @helper
-def _transformed(matrix: np.ndarray, symmetric: np.ndarray) -> np.ndarray:
+def transformed(matrix: np.ndarray, symmetric: np.ndarray) -> np.ndarray:
     """matrix symmetric matrix'."""
     size = len(matrix)
     found, row = np.empty((size, size)), np.empty(size)
@@ -86,7 +86,7 @@ def _walk_labels(
     spread, own = linalg.inverse(linalg.cholesky(trial.precisions[k])), covariances(conditionals, k)
     precision, gradient, pull = np.zeros((size, size)), np.zeros(size), np.empty(size)
     add_mean_prior(mean_units(prior, trial.scale, trial.differs), trial, k, precision, gradient)
-    precision, counts = _transformed(spread, precision), np.full(clusters, prior.concentration)
+    precision, counts = transformed(spread, precision), np.full(clusters, prior.concentration)
     for i in range(size):
         pull[i] = linalg.dot(spread[i], gradient, size)
 

@@ -18,6 +18,7 @@ from groupbayes.mixture.moves.telescoping import draw_count, resized
 from groupbayes.mixture.sampler.clear_groups import clear_groups
 from groupbayes.mixture.surrogate.target import Target
 
+_REACH = 30  # prior SDs
 _SPLITS, _FEW_SPLITS = 8, 3  # tries a sweep: where the number of clusters moves, and where not
 
 
@@ -36,6 +37,10 @@ def scattered_population(
     labels = rng.integers(clusters, size=(count,))
     if prior.sparse and (found := clear_groups(x, hierarchy.clusters, rng)).any():
         labels, clusters = found, max(clusters, found.max() + 1)
+    if prior.sparse:  # a wild start would give covariances that the spike makes singular
+        within_sd = np.sqrt(np.diag(prior.scale) / prior.nu)
+        reach = _REACH * (prior.grand_sd + prior.between_sd + within_sd)
+        x = np.clip(x, prior.mean - reach, prior.mean + reach)
     population = Population(
         np.empty(clusters),
         np.tile(x.mean(axis=0), (clusters, 1)),
