@@ -14,6 +14,7 @@ from groupbayes.numerics.simd import compiled, to_blocks
 from groupbayes.subjects.protocol import Expansion, Parameters, Subjects
 
 _CENTRE_SHARE = 0.6
+_KEPT = 0.25
 _START_WEIGHT = 0.5  # draws for each parameter
 
 
@@ -136,7 +137,7 @@ def matched_expansion(
 
     Gauss-Newton leaves out the curvature that residuals bring, and sees none of a long ridge. This
     regression sees both. It is drawn towards `start`, the more so for a subject with few `distinct`
-    draws. Negative curvature is dropped.
+    draws. It keeps a part of that curvature: a slope without any would have no finite evidence.
     """
     values, gradients = map(np.array, zip(*map(subjects.rough_gradient, draws), strict=True))
     anchor, size = draws.mean(axis=0), draws.shape[2]
@@ -154,8 +155,9 @@ def matched_expansion(
     spreads += _START_WEIGHT * size / distinct[usable, None]
     cross = (errors @ axes).mT @ (white @ axes) / len(draws)
     change = -axes @ ((cross + cross.mT) / (spreads[:, None] + spreads[..., None])) @ axes.mT
-    curvatures, axes = np.linalg.eigh(inverse @ before @ inverse.mT + change)
+    curvatures, axes = np.linalg.eigh((1 - _KEPT) * inverse @ before @ inverse.mT + change)
     precision = (root @ axes * np.maximum(curvatures, 0)[:, None]) @ (root @ axes).mT
+    precision += _KEPT * before
     heights = values + np.sum(offsets * times(precision, offsets), axis=2) / 2
     found = Expansion._make(each.copy() for each in start)
     parts = anchor[usable], heights.mean(axis=0), gradients.mean(axis=0), precision
