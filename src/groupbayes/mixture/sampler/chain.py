@@ -196,6 +196,7 @@ class Chain:
         if wanted is None:
             is_plain = not (self._has_rival_partitions or self.steps.leaps * self.steps.is_joint)
             is_plain &= not self._hierarchy.subjects.is_gaussian  # their sweeps do less
+            is_plain &= not self.sweeper.likelihoods.is_multimodal  # each mode needs its draws
             wanted, spacing = _TUNING_SWEEPS / (1 + is_plain) * max(self._effort, 1.0), 1.0
         wanted = max(wanted, _RECORDING_COST / self.sweeper.cost(self.steps))
         affordable = self._sweeps_within(draw_budget(self._hierarchy, self._effort))
