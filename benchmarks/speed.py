@@ -30,7 +30,7 @@ WARM_UP = {"draws": 8, "tune": 8, "chains": 2, "effort": 0.05}
 def released_source():
     """It stays in build/, with its compiled kernels."""
     if not (folder := ROOT / "build" / RELEASE).exists():
-        archive = subprocess.check_output(["git", "archive", RELEASE, "src"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", RELEASE, "src", "models"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
     return folder / "src"

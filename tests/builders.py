@@ -6,6 +6,7 @@ import scipy.io
 
 import groupbayes as gb
 from groupbayes.mixture.model.hierarchy import make_hierarchy
+from groupbayes.mixture.moves.step_sizes import Periods, Steps
 from groupbayes.mixture.sampler.chain import Chain
 
 MASKS = {"a": [[1, 0], [1, 1]], "c": [[1], [0]]}
@@ -48,6 +49,13 @@ def two_groups():
     """Clusters at (0, -1) and (0, 1): ordering by the first coordinate cannot tell them apart."""
     means = np.repeat([[0.0, -1.0], [0.0, 1.0]], 10, axis=0) + 0.15 * noise(20, 2)
     return gb.Study.from_estimates(means, 0.005 * np.eye(2))
+
+
+def use_only(moves, monkeypatch, leaps=3):
+    """One way of moving the population, so that the others cannot hide a bias in it."""
+    periods = Periods(10**9, 3, 1) if moves == "swaps" else Periods(1, 3, np.inf)
+    monkeypatch.setattr(Steps, "periods", periods)
+    monkeypatch.setattr(Steps, "leaps", leaps if moves == "hamiltonian" else 0)
 
 
 def run_chains(hierarchy, read, draws, chains=2, tune=100):

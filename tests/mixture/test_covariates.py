@@ -4,14 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import references
-from builders import hierarchy_of, noise, run_chains
+from builders import hierarchy_of, noise, run_chains, use_only
 from scipy import stats
 from scipy.special import logsumexp, softmax
 from toy_subjects import DisguisedSubjects
 
 import groupbayes as gb
 from groupbayes.diagnostics import statistic
-from groupbayes.mixture.moves import step_sizes
 
 MEANS = np.array([-1.1, -0.8, -0.2, 0.3, 0.9, 1.2])
 VARIANCES = np.array([0.05, 0.2, 0.1, 0.3, 0.05, 0.1])
@@ -33,11 +32,11 @@ def effect_terms(clusters):
     return prior + [given_effect(effect, clusters) for effect in EFFECTS]
 
 
-@pytest.mark.parametrize("moves", ["gaussian", "proposals", "hamiltonian"])
+@pytest.mark.parametrize("moves", ["gaussian", "proposals", "hamiltonian", "swaps"])
 @pytest.mark.slow
 def test_every_kind_of_move_samples_the_exact_effect(moves, monkeypatch):
     study = STUDY if moves == "gaussian" else gb.Study(DisguisedSubjects(STUDY._subjects))
-    monkeypatch.setattr(step_sizes.Steps, "leaps", 3 if moves == "hamiltonian" else 0)
+    use_only(moves, monkeypatch)
     hierarchy = hierarchy_of(study, 2, PRIOR, covariates=AGE)
     draws = run_chains(hierarchy, lambda c: c.state.population.effects[0, 0] ** np.r_[1, 2], 1200)
     expected = softmax(effect_terms(2)) @ EFFECTS[:, None] ** np.r_[1, 2]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import references
-from builders import array_study, hierarchy_of, noise, run_chains
+from builders import array_study, hierarchy_of, noise, run_chains, use_only
 from scipy import stats
 from scipy.special import logsumexp
 from toy_subjects import DisguisedSubjects
@@ -14,7 +14,6 @@ from groupbayes.diagnostics import statistic
 from groupbayes.mixture.model.counts import log_openings
 from groupbayes.mixture.moves.conjugate import update_clusters
 from groupbayes.mixture.moves.split_merge import split_or_merge
-from groupbayes.mixture.moves.step_sizes import Steps
 from groupbayes.mixture.sampler.pace import Pace
 from groupbayes.mixture.sampler.population import scattered_population
 from groupbayes.mixture.sampler.spells import Spells
@@ -45,18 +44,18 @@ def assert_matches_the_exact_sum(draws, variances):
     np.testing.assert_array_less(errors, 4 * statistic("mcse", draws, method="mean"))
 
 
-@pytest.mark.parametrize("moves", ["gaussian", "proposals", "hamiltonian"])
+@pytest.mark.parametrize("moves", ["gaussian", "proposals", "hamiltonian", "swaps"])
 @pytest.mark.slow
 def test_partitions_the_grand_mean_and_the_spread_are_exact(moves, monkeypatch):
     study = STUDY if moves == "gaussian" else gb.Study(DisguisedSubjects(STUDY._subjects))
-    monkeypatch.setattr(Steps, "leaps", 3 if moves == "hamiltonian" else 0)
+    use_only(moves, monkeypatch)
     draws = run_chains(hierarchy_of(study, 3, PRIOR), lambda c: read(c.state.population), 2000)
     assert_matches_the_exact_sum(draws, VARIANCES)
 
 
 @pytest.mark.slow
 def test_hurrying_through_spells_keeps_the_partitions_exact(monkeypatch):
-    monkeypatch.setattr(Steps, "leaps", 3)
+    use_only("hamiltonian", monkeypatch)
     monkeypatch.setattr(Spells, "learned", lambda *_: Spells(usual=2, rounds=4))
     hierarchy = hierarchy_of(gb.Study(DisguisedSubjects(STUDY._subjects)), 3, PRIOR)
     draws = run_chains(hierarchy, lambda c: [*read(c.state.population), c.spells.rounds], 1000)
@@ -73,7 +72,7 @@ def test_only_rare_spells_get_extra_rounds():
 
 @pytest.mark.slow
 def test_extra_rounds_in_unusual_partitions_keep_the_partitions_exact(monkeypatch):
-    monkeypatch.setattr(Steps, "leaps", 3)
+    use_only("hamiltonian", monkeypatch)
     monkeypatch.setattr(Pace, "learned", lambda *_: Pace((0, 0, 1, 0, 3, 6, 6), 2.0))
     monkeypatch.setattr(Spells, "learned", lambda *_: Spells())
     hierarchy = hierarchy_of(gb.Study(DisguisedSubjects(STUDY._subjects)), 3, PRIOR)

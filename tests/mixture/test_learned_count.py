@@ -6,7 +6,7 @@ import numpy as np
 import prior_averages
 import pytest
 import references
-from builders import hierarchy_of, run_chains
+from builders import hierarchy_of, run_chains, use_only
 from scipy.special import digamma, softmax
 from toy_subjects import DisguisedSubjects
 
@@ -58,7 +58,9 @@ def expected(count_prior):
         ("auto", "gaussian"),
         ("auto", "proposals"),
         ("auto", "hamiltonian"),
+        ("auto", "swaps"),
         (3, "gaussian"),
+        (3, "swaps"),
         (3, "hamiltonian"),
     ],
 )
@@ -79,7 +81,7 @@ def test_one_move_alone_finds_the_differences_and_none_need_split(kept, monkeypa
 def assert_exact(clusters, moves, monkeypatch, length=1500):
     monkeypatch.setattr(sweep, "_MOST_DIVISIONS", 20)
     study = STUDY if moves == "gaussian" else gb.Study(DisguisedSubjects(STUDY._subjects))
-    monkeypatch.setattr(Steps, "leaps", 3 if moves == "hamiltonian" else 0)
+    use_only(moves, monkeypatch)
     hierarchy = make_hierarchy(study, clusters, PRIOR, None, max_clusters=3)
 
     def read(chain):

@@ -1,9 +1,11 @@
 """The sampler against exact posteriors. Each tolerance is four Monte Carlo errors."""
 
+import itertools
+
 import numpy as np
 import pytest
 import references
-from builders import hierarchy_of, noise, run_chains
+from builders import hierarchy_of, noise, run_chains, use_only
 from scipy import stats
 from scipy.special import logsumexp, softmax
 from toy_subjects import BentSubjects, DisguisedSubjects, bent_reference
@@ -11,7 +13,6 @@ from toy_subjects import BentSubjects, DisguisedSubjects, bent_reference
 import groupbayes as gb
 from groupbayes.diagnostics import statistic
 from groupbayes.mixture.model.counts import log_openings
-from groupbayes.mixture.moves import step_sizes
 from groupbayes.mixture.moves.conjugate import update_clusters
 from groupbayes.mixture.moves.exchange import exchange
 from groupbayes.mixture.moves.split_merge import split_or_merge
@@ -88,13 +89,13 @@ def test_exchanges_alone_move_the_labels_to_the_exact_partitions():
     )
 
 
-@pytest.mark.parametrize("moves", ["gaussian", "proposals", "hamiltonian"])
+@pytest.mark.parametrize("moves", ["gaussian", "proposals", "hamiltonian", "swaps"])
 @pytest.mark.slow
 def test_partitions_and_the_learned_scale_match_the_exact_sum(moves, monkeypatch):
     study = gb.Study.from_estimates(MEANS, VARIANCES)
     if moves != "gaussian":
         study = gb.Study(DisguisedSubjects(study._subjects))
-        monkeypatch.setattr(step_sizes.Steps, "leaps", 3 if moves == "hamiltonian" else 0)
+        use_only(moves, monkeypatch)
     hierarchy = hierarchy_of(
         study, 3, gb.ClusterPrior(mean=0.1, nu=4, within_sd=0.5, concentration=1.0)
     )
@@ -113,13 +114,15 @@ def test_partitions_and_the_learned_scale_match_the_exact_sum(moves, monkeypatch
     assert_means_match(run_chains(hierarchy, read, 2500), expected)
 
 
-@pytest.mark.parametrize("leaps", [0, 4])
-@pytest.mark.parametrize("clusters", ["independent", 2])
+@pytest.mark.parametrize(
+    ("clusters", "moves"),
+    [*itertools.product(["independent", 2], ["proposals", "hamiltonian"]), (2, "swaps")],
+)
 @pytest.mark.slow
 def test_a_curved_likelihood_with_a_forbidden_region_matches_quadrature(
-    clusters, leaps, monkeypatch
+    clusters, moves, monkeypatch
 ):
-    monkeypatch.setattr(step_sizes.Steps, "leaps", leaps)
+    use_only(moves, monkeypatch, leaps=4)
     hierarchy = hierarchy_of(gb.Study(BentSubjects()), clusters, BentSubjects.prior)
     draws = run_chains(hierarchy, lambda chain: chain.theta, 2000)
     assert_means_match(draws, bent_reference(clusters)[1])

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import prior_averages
 import pytest
-from builders import hierarchy_of, noise, run_chains
+from builders import hierarchy_of, noise, run_chains, use_only
 from scipy import stats
 from scipy.special import logsumexp
 from toy_subjects import DisguisedSubjects
@@ -13,7 +13,6 @@ from toy_subjects import DisguisedSubjects
 import groupbayes as gb
 from groupbayes.diagnostics import statistic
 from groupbayes.mixture.model.heavy_tails import shell_factors, shell_weights
-from groupbayes.mixture.moves.step_sizes import Steps
 
 POINTS = np.array([[-0.4, 0.3], [0.1, -0.2], [0.2, 0.5], [0.3, 0.0], [3.0, -2.0]])
 STUDY = gb.Study.from_estimates(POINTS, 0.1)
@@ -38,11 +37,11 @@ def test_the_shells_add_up_to_a_student_t(size):
     )
 
 
-@pytest.mark.parametrize("moves", ["gaussian", "proposals", "hamiltonian"])
+@pytest.mark.parametrize("moves", ["gaussian", "proposals", "hamiltonian", "swaps"])
 @pytest.mark.slow
 def test_the_mean_and_the_spread_are_exact(moves, monkeypatch):
     study = STUDY if moves == "gaussian" else gb.Study(DisguisedSubjects(STUDY._subjects))
-    monkeypatch.setattr(Steps, "leaps", 3 if moves == "hamiltonian" else 0)
+    use_only(moves, monkeypatch)
 
     def read(chain):
         population = chain.state.population

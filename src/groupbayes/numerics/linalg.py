@@ -130,3 +130,16 @@ def draw_normal(
     solve_upper(root, pull)
     for i in range(len(pull)):
         point[i] += pull[i]
+
+
+@helper
+def transformed(matrix: np.ndarray, symmetric: np.ndarray) -> np.ndarray:
+    """matrix symmetric matrix'."""
+    size = len(matrix)
+    found, row = np.empty((size, size)), np.empty(size)
+    for i in range(size):
+        for j in range(size):
+            row[j] = dot(matrix[i], symmetric[j], size)
+        for j in range(size):
+            found[i, j] = dot(row, matrix[j], size)
+    return found

@@ -5,8 +5,9 @@ with `Lanes` reads like scalar code and compiles to vector instructions, without
 LLVM's loop vectoriser. LLVM splits the vectors on processors with narrower registers. No
 arithmetic mixes lanes, so a subject's result never depends on its neighbours.
 
-Lanes are eight doubles, or sixteen singles where they are read from a float32 array. Both fill 64
-bytes. One kernel serves both if it takes its width from `width_of` and its constants from `filled`.
+Lanes are eight doubles, or singles where they are read from a float32 array. Singles fill one
+register: sixteen with AVX-512, and otherwise eight, so their blocks must not pass between machines.
+One kernel serves both kinds if it takes its width from `width_of` and its constants from `filled`.
 """
 
 import math
@@ -18,14 +19,15 @@ import numpy as np
 from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.core.typeconv import Conversion
 from numba.extending import intrinsic, lower_cast, models, overload, register_model
 from numba.np.arrayobj import make_array, populate_array
 
 from groupbayes.numerics.caching import cached_njit
 
-_BYTES = 64
-WIDTH = _BYTES // 8  # of doubles
+WIDTH = 8  # of doubles
+_SINGLE_WIDTH = 16 if "+avx512f" in get_host_cpu_features() else 8
 
 _DOUBLES = np.zeros(1)
 
@@ -47,7 +49,7 @@ def to_blocks(rows: np.ndarray, precision: Any = np.float64) -> np.ndarray:
 
     `precision` is that of the kernel that reads them, and sets the number of lanes.
     """
-    width = _BYTES // np.dtype(precision).itemsize
+    width = WIDTH if np.dtype(precision) == np.float64 else _SINGLE_WIDTH
     blocks = -(-len(rows) // width)
     padded = rows[np.minimum(np.arange(blocks * width), len(rows) - 1)]
     return np.ascontiguousarray(
@@ -63,7 +65,7 @@ def from_lanes(blocks: np.ndarray, subjects: int) -> np.ndarray:
 
 class _LanesType(types.Type):
     def __init__(self, dtype: Any) -> None:
-        self.dtype, self.width = dtype, 8 * _BYTES // dtype.bitwidth
+        self.dtype, self.width = dtype, WIDTH if dtype == types.float64 else _SINGLE_WIDTH
         super().__init__(name=f"Lanes({dtype})")
 
     def can_convert_from(self, typing: Any, other: Any) -> Any:
@@ -110,16 +112,20 @@ def _widened(context: Any, builder: Any, signature: Any, values: Any) -> list[An
     ]
 
 
+def _bits(value: Any) -> int:
+    return 64 if isinstance(value.type.element, ir.DoubleType) else 32
+
+
 def _call_llvm(builder: Any, name: str, value: Any) -> Any:
     kind, width = ir.FunctionType(value.type, [value.type]), value.type.count
-    name = f"llvm.{name}.v{width}f{8 * _BYTES // width}"
+    name = f"llvm.{name}.v{width}f{_bits(value)}"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
 
 
 def _shift_to_exponent(builder: Any, value: Any) -> Any:
     width = value.type.count
-    integers = ir.VectorType(ir.IntType(8 * _BYTES // width), width)
-    shift = integers([52 if width == WIDTH else 23] * width)
+    integers = ir.VectorType(ir.IntType(_bits(value)), width)
+    shift = integers([52 if _bits(value) == 64 else 23] * width)
     return builder.bitcast(builder.shl(builder.bitcast(value, integers), shift), value.type)
 
 
@@ -155,6 +161,12 @@ def width_of(typing: Any, example: Any) -> Any:
     """The number of lanes in the precision of `example`, as a constant."""
     width = _kind_of(example).width
     return types.intp(example), lambda context, *_: context.get_constant(types.intp, width)
+
+
+@intrinsic
+def _is_double(typing: Any, example: Any) -> Any:
+    answer = _kind_of(example) == _lanes
+    return types.boolean(example), lambda context, *_: context.get_constant(types.boolean, answer)
 
 
 def _define_operator(instruction: str, *operators: Any) -> None:
@@ -224,7 +236,7 @@ def with_lane(typing: Any, value: Any, index: Any, number: Any) -> Any:
 
 
 def _view(context: Any, builder: Any, kind: Any, source: Any, data: Any, shape: list[Any]) -> Any:
-    size = context.get_constant(types.intp, _BYTES)
+    size = context.get_constant(types.intp, kind.dtype.width * kind.dtype.dtype.bitwidth // 8)
     strides = [size]
     for extent in reversed(shape[1:]):
         strides.insert(0, builder.mul(strides[0], extent))
@@ -256,12 +268,13 @@ def as_lanes(typing: Any, array: Any) -> Any:
 def aligned_lanes(typing: Any, flat: Any, shape: Any) -> Any:
     """View a buffer that has one spare `Lanes` of room, starting on a multiple of its size."""
     kind = types.Array(_LanesType(flat.dtype), len(shape), "C", aligned=False)
+    size = kind.dtype.width * flat.dtype.bitwidth // 8
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         source = make_array(flat)(context, builder, values[0])
         address = builder.ptrtoint(source.data, ir.IntType(64))
-        address = builder.add(address, address.type(_BYTES - 1))
-        data = builder.inttoptr(builder.and_(address, address.type(-_BYTES)), source.data.type)
+        address = builder.add(address, address.type(size - 1))
+        data = builder.inttoptr(builder.and_(address, address.type(-size)), source.data.type)
         return _view(context, builder, kind, source, data, cgutils.unpack_tuple(builder, values[1]))
 
     return kind(flat, shape), generate
@@ -298,7 +311,7 @@ _TAYLOR = tuple(1 / math.factorial(order) for order in range(12))
 @inlined
 def exp(x: Lanes) -> Lanes:
     """The exponential, for doubles to a relative 1e-13. C's would run one lane at a time."""
-    limit, rounder = (700.0, _ROUNDER) if width_of(x) == WIDTH else (80.0, _SINGLE_ROUNDER)
+    limit, rounder = (700.0, _ROUNDER) if _is_double(x) else (80.0, _SINGLE_ROUNDER)
     held = minimum(maximum(x, -limit), limit)
     shifted = held * (1 / math.log(2)) + rounder
     r = held - (shifted - rounder) * math.log(2)

@@ -15,6 +15,7 @@ from groupbayes.subjects.protocol import (
     Parameters,
     Report,
     Subjects,
+    for_sampling,
 )
 
 
@@ -68,6 +69,9 @@ class LinkedSubjects:
                 parts.append(part._replace(subjects=subjects, owners=owners))
         names = [self.names[n] for n in indices]
         return LinkedSubjects(names, self.parameters, parts, self._sessions)
+
+    def for_sampling(self) -> "LinkedSubjects":
+        return self._each(lambda part: for_sampling(part.subjects))
 
     def single_recordings(self) -> Iterator[Subjects]:
         for part in self.parts:

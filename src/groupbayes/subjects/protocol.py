@@ -117,6 +117,18 @@ class HasEstimates(Protocol):
 
 
 @runtime_checkable
+class HasQuickForm(Protocol):
+    """Subjects whose likelihood can be found faster, within the accuracy of their solver."""
+
+    def for_sampling(self) -> Subjects:
+        """In that form. Its rounding is too coarse for finite differences."""
+
+
+def for_sampling(subjects: Subjects) -> Subjects:
+    return subjects.for_sampling() if isinstance(subjects, HasQuickForm) else subjects
+
+
+@runtime_checkable
 class HasNoiseChoice(Protocol):
     """Subjects whose kind of noise is a setting, which new subjects take from the fit."""
 

@@ -14,7 +14,8 @@ import numpy as np
 
 from groupbayes.mixture.model.state import State
 from groupbayes.mixture.moves.step_sizes import Steps
-from groupbayes.mixture.sampler.sweep import Sweeper, gaussian_sweep_cost
+from groupbayes.mixture.sampler.gaussian_sweep import gaussian_sweep_cost
+from groupbayes.mixture.sampler.sweep import Sweeper
 from groupbayes.mixture.surrogate.conditionals import population_log_likelihood, power_derivative
 from groupbayes.mixture.surrogate.likelihoods import Likelihoods
 from groupbayes.mixture.surrogate.target import Target, correction_slope, log_corrections

@@ -14,11 +14,12 @@ from groupbayes.mixture.extension.subjects import ExtendedSubjects, Given
 from groupbayes.mixture.extension.sweep import ExtendedSweeper
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.points import traced_values
+from groupbayes.mixture.moves.info import Infos
 from groupbayes.mixture.sampler.chain import UNCONSTRAINED, Chain, Continuation
 from groupbayes.mixture.sampler.options import Options
 from groupbayes.mixture.sampler.population import scattered_population
 from groupbayes.mixture.sampler.step_method import chain_point, draw_with_stats
-from groupbayes.mixture.sampler.sweep import NAN_REFUSES, Infos
+from groupbayes.mixture.sampler.sweep import NAN_REFUSES
 from groupbayes.mixture.surrogate.likelihoods import Likelihoods
 from groupbayes.mixture.surrogate.modes import solvable_start, with_modes
 from groupbayes.seeds import stream
@@ -68,6 +69,7 @@ class ExtendedChain(Chain):
             additions.steps.begin(rng.spawn(1)[0], options.tune, options.draws)
         with np.errstate(**NAN_REFUSES):
             super().__init__(hierarchy, options.tune, options.effort, rng, earlier, options.spacing)
+            self.steps.may_swap = not additions.joint_reads
             if earlier is None:
                 self._find_start()
             elif "labels" in additions.joint_reads:

@@ -25,7 +25,7 @@ from groupbayes.mixture.moves.conjugate import draw_labels
 from groupbayes.mixture.moves.corrected import move_means, move_scale
 from groupbayes.mixture.moves.crank_nicolson import move_subjects
 from groupbayes.mixture.moves.hamiltonian import hamiltonian_move
-from groupbayes.mixture.moves.info import MoveInfo, metropolis
+from groupbayes.mixture.moves.info import Infos, MoveInfo, metropolis
 from groupbayes.mixture.moves.jump import jump
 from groupbayes.mixture.moves.regression import draw_effects
 from groupbayes.mixture.moves.reversible import (
@@ -35,8 +35,8 @@ from groupbayes.mixture.moves.reversible import (
     step_weights,
 )
 from groupbayes.mixture.moves.shells import update_population
-from groupbayes.mixture.moves.step_sizes import Steps
-from groupbayes.mixture.sampler.sweep import NAN_REFUSES, SWEEPS_A_TRAJECTORY, Infos, Sweeper
+from groupbayes.mixture.moves.step_sizes import SWEEPS_A_TRAJECTORY, Steps
+from groupbayes.mixture.sampler.sweep import NAN_REFUSES, Sweeper
 from groupbayes.mixture.surrogate.conditionals import condition
 from groupbayes.mixture.surrogate.gaussian import times
 from groupbayes.mixture.surrogate.likelihoods import Likelihoods
@@ -44,10 +44,6 @@ from groupbayes.mixture.surrogate.target import Target
 
 _PYMC_COST, _TERM_COST = 1e-3, 2e-5  # nominal seconds, for a step and for one value of the terms
 _SHORTEST = 0.02  # of the steps that follow a whole draw
-
-
-def _copied(state: State) -> State:
-    return State(state.population.copy(), state.e.copy(), state.excess.copy(), state.modes.copy())
 
 
 def _whole_and_short(rng: np.random.Generator) -> tuple[float, float]:
@@ -136,7 +132,7 @@ class ExtendedSweeper(Sweeper):
     def _corrected(
         self, state: State, move: Callable[[], MoveInfo], rng: np.random.Generator
     ) -> MoveInfo:
-        before, level = _copied(state), self._additions.joint(self.point(state))
+        before, level = state.copy(), self._additions.joint(self.point(state))
         info = move()
         if metropolis(np.array(self._additions.joint(self.point(state)) - level), rng):
             return info
@@ -153,7 +149,7 @@ class ExtendedSweeper(Sweeper):
         """
         if not (names := sorted(self._reads & {"theta", "labels"})):
             return move(), []
-        before, info = _copied(state), move()
+        before, info = state.copy(), move()
         point, proposed, refused = self.point(before), self.point(state), []
         changed = [(point[name] != proposed[name]).reshape(len(state.e), -1) for name in names]
         level = self._additions.joint(point)

@@ -10,9 +10,17 @@ import math
 
 import numpy as np
 
-from groupbayes.numerics.simd import compiled
+from groupbayes.numerics import linalg
+from groupbayes.numerics.simd import compiled, inner
 
 LOADING_FREEDOM, LOADING_SCALE = 2, 0.15
+
+
+@inner
+def log_loading_prior(row: np.ndarray) -> float:
+    """Of one factor, up to a constant."""
+    length = linalg.dot(row, row, len(row)) / (LOADING_FREEDOM * LOADING_SCALE**2)
+    return -(LOADING_FREEDOM + len(row)) / 2 * math.log1p(length)
 
 
 @compiled

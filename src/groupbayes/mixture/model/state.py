@@ -53,6 +53,12 @@ def grand_sd_of(prior: Hyperparameters, j: int, differs: bool) -> float:
     return prior.grand_sd[j] if differs else math.hypot(prior.grand_sd[j], prior.between_sd[j])
 
 
+@inner
+def log_centre_prior(prior: Hyperparameters, j: int, centre: float, differs: bool) -> float:
+    sd = grand_sd_of(prior, j, differs)
+    return -(((centre - prior.mean[j]) / sd) ** 2) / 2 - math.log(sd)
+
+
 @compiled
 def mean_units(prior: Hyperparameters, scale: np.ndarray, differs: np.ndarray) -> np.ndarray:
     """g, which turns a cluster's mean into a deviation that has the cluster's own covariance."""
@@ -90,6 +96,11 @@ class State:
     e: np.ndarray  # (N, h): the unclustered parameters, whitened by the surrogate
     excess: np.ndarray  # (N,): true minus surrogate log-likelihood
     modes: np.ndarray  # (N,): which of its surrogates each subject is under
+    companion: "State | None" = None  # a chain under the surrogates alone; see `swap`
+
+    def copy(self) -> "State":
+        """Without the companion."""
+        return State(self.population.copy(), self.e.copy(), self.excess.copy(), self.modes.copy())
 
 
 class Modes(NamedTuple):

@@ -19,7 +19,7 @@ from groupbayes.mixture.model.state import (
     Hyperparameters,
     Population,
     between_sd_of,
-    grand_sd_of,
+    log_centre_prior,
     mean_units,
 )
 from groupbayes.mixture.moves.conjugate import deviation
@@ -51,9 +51,8 @@ def axis_of(population: Population, j: int) -> Axis:
 @helper
 def log_shared_prior(prior: Hyperparameters, j: int, axis: Axis) -> float:
     """Of the scale and the grand mean."""
-    grand = grand_sd_of(prior, j, axis.differs)
     total = (prior.scale_shape[j] - 1) * math.log(axis.scale) - prior.scale_rate[j] * axis.scale
-    return total - ((axis.centre - prior.mean[j]) / grand) ** 2 / 2 - math.log(grand)
+    return total + log_centre_prior(prior, j, axis.centre, axis.differs)
 
 
 @helper

@@ -11,7 +11,7 @@ import numpy as np
 from groupbayes.mixture.model.state import Population, State
 from groupbayes.mixture.moves.info import MoveInfo, judged, metropolis
 from groupbayes.mixture.moves.noncentred import rescale_spreads, shift_differences, shift_means
-from groupbayes.mixture.moves.redivision import redivide
+from groupbayes.mixture.moves.redivision import pick_axis, redivide
 from groupbayes.mixture.moves.regression import shift_effects
 from groupbayes.mixture.moves.step_sizes import Steps
 from groupbayes.mixture.surrogate.likelihoods import Likelihoods
@@ -94,9 +94,9 @@ def move_differences(
 def move_division(
     likelihoods: Likelihoods, state: State, tries: int, target: Target, rng: np.random.Generator
 ) -> MoveInfo:
-    """Along one parameter, mostly among those that the data measure well."""
+    """Along one parameter."""
     prior, trial = likelihoods.hierarchy.prior, state.population.copy()
-    j = int(np.argmax(2 * np.log(likelihoods.measured + 0.05) + rng.gumbel(size=len(prior.mean))))
+    j = pick_axis(likelihoods, rng)
     if not redivide(prior, likelihoods.gaussians(state), target, trial, j, tries, rng):
         return MoveInfo()
     return _accept_whole(likelihoods, state, trial, target, rng)

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from groupbayes.mixture.model.factors import LOADING_FREEDOM, LOADING_SCALE, set_correlations
+from groupbayes.mixture.model.factors import log_loading_prior, set_correlations
 from groupbayes.mixture.model.state import (
     Conditionals,
     Gaussians,
@@ -18,7 +18,6 @@ from groupbayes.mixture.model.state import (
     mean_units,
 )
 from groupbayes.mixture.moves.conjugate import deviation
-from groupbayes.mixture.moves.reallocation import transformed
 from groupbayes.mixture.surrogate.conditionals import condition
 from groupbayes.mixture.surrogate.target import Target
 from groupbayes.numerics import linalg
@@ -38,7 +37,7 @@ def _set_row(population: Population, r: int, row: np.ndarray) -> None:
         for j in range(size):
             turned[j, i] = old[i, j]
     for precision in population.precisions:
-        found = transformed(turned, precision)
+        found = linalg.transformed(turned, precision)
         for i in range(size):
             for j in range(size):
                 precision[i, j] = found[max(i, j), min(i, j)]
@@ -48,9 +47,8 @@ def _set_row(population: Population, r: int, row: np.ndarray) -> None:
 def _log_density(
     prior: Hyperparameters, conditionals: Conditionals, population: Population, r: int
 ) -> float:
-    row, units = population.loadings[r], mean_units(prior, population.scale, population.differs)
-    length = linalg.dot(row, row, len(row)) / (LOADING_FREEDOM * LOADING_SCALE**2)
-    total = -(LOADING_FREEDOM + len(row)) / 2 * math.log1p(length)
+    units = mean_units(prior, population.scale, population.differs)
+    total = log_loading_prior(population.loadings[r])
     for k in range(1 if len(prior.shells) else len(population.weights)):
         precision = population.precisions[k]
         own = deviation(units, population.means[k], population.centre)

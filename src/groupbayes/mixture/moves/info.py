@@ -20,9 +20,13 @@ class MoveInfo(NamedTuple):
         return MoveInfo(*map(add, self, other))
 
 
+type Infos = dict[str, MoveInfo]  # by the move's name
+
+
 def judged(accepted: np.ndarray, log_odds: np.ndarray, solves: int) -> MoveInfo:
     """For proposals that were accepted or refused one by one."""
-    return MoveInfo(np.sum(accepted), np.size(accepted), np.sum(~np.isfinite(log_odds)), solves)
+    count, finite = np.size(accepted), np.count_nonzero(np.isfinite(log_odds))
+    return MoveInfo(int(np.count_nonzero(accepted)), count, count - int(finite), solves)
 
 
 def metropolis(log_odds: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from groupbayes.mixture.model.factors import LOADING_FREEDOM, LOADING_SCALE, set_correlations
+from groupbayes.mixture.model.factors import log_loading_prior, set_correlations
 from groupbayes.mixture.model.state import Hyperparameters, Population, mean_units
 from groupbayes.numerics import linalg
 from groupbayes.numerics.simd import compiled, helper, inner
@@ -52,8 +52,7 @@ def _log_density(
         total += prior.scale_shape[j] * math.log(scale[j, j]) - prior.scale_rate[j] * scale[j, j]
     set_correlations(scale, loadings)
     for row in loadings:
-        length = linalg.dot(row, row, size) / (LOADING_FREEDOM * LOADING_SCALE**2)
-        total -= (LOADING_FREEDOM + size) / 2 * math.log1p(length)
+        total += log_loading_prior(row)
     units = mean_units(prior, scale, population.differs)
     each = nu * linalg.half_log_determinant(linalg.cholesky(scale))
     for unit in units:

@@ -55,19 +55,6 @@ def _log_mass(precision: np.ndarray, pull: np.ndarray) -> tuple[float, np.ndarra
     return linalg.dot(white, white, len(white)) / 2 - linalg.half_log_determinant(root), root, white
 
 
-@helper
-def transformed(matrix: np.ndarray, symmetric: np.ndarray) -> np.ndarray:
-    """matrix symmetric matrix'."""
-    size = len(matrix)
-    found, row = np.empty((size, size)), np.empty(size)
-    for i in range(size):
-        for j in range(size):
-            row[j] = linalg.dot(matrix[i], symmetric[j], size)
-        for j in range(size):
-            found[i, j] = linalg.dot(row, matrix[j], size)
-    return found
-
-
 @compiled
 def _walk_labels(
     prior: Hyperparameters,
@@ -86,7 +73,10 @@ def _walk_labels(
     spread, own = linalg.inverse(linalg.cholesky(trial.precisions[k])), covariances(conditionals, k)
     precision, gradient, pull = np.zeros((size, size)), np.zeros(size), np.empty(size)
     add_mean_prior(mean_units(prior, trial.scale, trial.differs), trial, k, precision, gradient)
-    precision, counts = transformed(spread, precision), np.full(clusters, prior.concentration)
+    precision, counts = (
+        linalg.transformed(spread, precision),
+        np.full(clusters, prior.concentration),
+    )
     for i in range(size):
         pull[i] = linalg.dot(spread[i], gradient, size)
 

@@ -27,9 +27,16 @@ from groupbayes.mixture.surrogate.conditionals import (
     responsibilities,
     whiten,
 )
+from groupbayes.mixture.surrogate.likelihoods import Likelihoods
 from groupbayes.mixture.surrogate.target import Target
 from groupbayes.numerics import linalg
 from groupbayes.numerics.simd import WIDTH, compiled, helper
+
+
+def pick_axis(likelihoods: Likelihoods, rng: np.random.Generator) -> int:
+    """A parameter, mostly among those that the data measure well."""
+    measured = likelihoods.measured
+    return int(np.argmax(2 * np.log(measured + 0.05) + rng.gumbel(size=len(measured))))
 
 
 @helper

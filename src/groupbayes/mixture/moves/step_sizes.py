@@ -3,6 +3,7 @@
 import math
 import statistics
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,19 @@ _HAMILTONIAN_FROM_EACH = 0.5  # the same for each subject, whose tails they expl
 # A trajectory's duration, in which a standard Normal turns one radian a unit.
 _SHORT, _LONG = 2.5, 4.5
 _MOST_LEAPS = 32
+SWEEPS_A_TRAJECTORY = 3
+# Acceptances, from which swaps are worth an occasional try, lead the other moves, and suffice.
+_SWAPS_HELP, _SWAPS_LEAD, _SWAPS_SUFFICE = 0.05, 0.13, 0.3
+_SWAP_MEMORY = 80
+_SELDOM, _RARELY = 4, 8  # once in so many sweeps
+
+
+class Periods(NamedTuple):
+    """Each kind of move runs once in so many sweeps; at infinity, never."""
+
+    local: int  # all that the others and the subjects' steps leave
+    trajectory: int
+    swap: float
 
 
 @dataclass
@@ -32,6 +46,7 @@ class Steps:
     subjects: np.ndarray
     leap_sizes: np.ndarray
     is_joint: bool = True  # whether a trajectory moves a population too
+    may_swap: bool = True  # a companion knows nothing of terms that tie subjects together
     means: float = 1.0
     rescales: float = 0.3  # tries for each clustered parameter
     toggles: float = 1.0  # the same
@@ -44,6 +59,8 @@ class Steps:
     _seen: int = 0
     _mismatch_mean: float = 0.0
     _mismatch: float = 0.0
+    _swaps: int = 0
+    _swap_rate: float = _SWAPS_SUFFICE
 
     @classmethod
     def initial(cls, subjects: int, is_joint: bool = True) -> "Steps":
@@ -103,8 +120,22 @@ class Steps:
 
     def forget_mismatch(self) -> None:
         """For a new surrogate."""
-        self._seen = 0
+        self._seen = self._swaps = 0
         self.ridges.recentre()
+
+    def observe_swap(self, acceptance: float) -> None:
+        if self.adapting:
+            self._swaps += 1
+            self._swap_rate += (acceptance - self._swap_rate) / min(5 + self._swaps, _SWAP_MEMORY)
+
+    @property
+    def periods(self) -> Periods:
+        may_swap = self.is_joint and self.may_swap
+        if may_swap and self._swap_rate >= _SWAPS_LEAD:
+            local = _RARELY if self._swap_rate >= _SWAPS_SUFFICE else _SELDOM
+            return Periods(local, _SELDOM, 1)
+        has_swaps = may_swap and (self.adapting or self._swap_rate >= _SWAPS_HELP)
+        return Periods(1, SWEEPS_A_TRAJECTORY, _SELDOM if has_swaps else math.inf)
 
     @property
     def typical_leap(self) -> float:

@@ -6,8 +6,6 @@ standardised deviations and the members' average mean, so it is its own inverse.
 parameters are reversible under Gaussian likelihoods. The caller moves x along; see `noncentred`.
 """
 
-import math
-
 import numpy as np
 
 from groupbayes.mixture.model.state import (
@@ -15,17 +13,11 @@ from groupbayes.mixture.model.state import (
     Conditionals,
     Hyperparameters,
     Population,
-    grand_sd_of,
+    log_centre_prior,
 )
 from groupbayes.mixture.moves.indicators import log_prior_odds
 from groupbayes.mixture.moves.means import add_members
-from groupbayes.numerics.simd import helper, inner
-
-
-@inner
-def _log_centre_prior(prior: Hyperparameters, j: int, centre: float, differs: bool) -> float:
-    sd = grand_sd_of(prior, j, differs)
-    return -(((centre - prior.mean[j]) / sd) ** 2) / 2 - math.log(sd)
+from groupbayes.numerics.simd import helper
 
 
 @helper
@@ -51,8 +43,8 @@ def toggle_differences(
             shifts[k] = ((SPIKE if differs else 1 / SPIKE) - 1) * (population.means[k, j] - centre)
             average += shares[k] * shifts[k]
         log_odds = (-1 if differs else 1) * log_prior_odds(population.differs, j)
-        log_odds += _log_centre_prior(prior, j, centre - average, not differs)
-        log_odds -= _log_centre_prior(prior, j, centre, differs)
+        log_odds += log_centre_prior(prior, j, centre - average, not differs)
+        log_odds -= log_centre_prior(prior, j, centre, differs)
         for k in range(clusters):
             shifts[k] -= average
             log_odds += shifts[k] * (gradients[k, j] - shifts[k] * curvatures[k, j, j] / 2)

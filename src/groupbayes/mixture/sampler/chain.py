@@ -15,7 +15,7 @@ from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.state import Population
 from groupbayes.mixture.moves.conjugate import draw_labels
 from groupbayes.mixture.moves.hamiltonian import hamiltonian_move
-from groupbayes.mixture.moves.info import MoveInfo
+from groupbayes.mixture.moves.info import Infos, MoveInfo
 from groupbayes.mixture.moves.shells import update_population
 from groupbayes.mixture.moves.step_sizes import Steps
 from groupbayes.mixture.moves.telescoping import occupied, resized
@@ -24,13 +24,7 @@ from groupbayes.mixture.sampler.pace import MOST_ROUNDS, Pace, largest_cluster
 from groupbayes.mixture.sampler.population import scattered_population, shorten_factors
 from groupbayes.mixture.sampler.restart import better_partition
 from groupbayes.mixture.sampler.spells import Spells
-from groupbayes.mixture.sampler.sweep import (
-    MOVES,
-    NAN_REFUSES,
-    Infos,
-    Sweeper,
-    solve_cost,
-)
+from groupbayes.mixture.sampler.sweep import MOVES, NAN_REFUSES, Sweeper, solve_cost
 from groupbayes.mixture.surrogate.likelihoods import Likelihoods, fit_likelihoods
 from groupbayes.mixture.surrogate.modes import dispersed_start, with_modes
 from groupbayes.mixture.surrogate.target import POSTERIOR
@@ -223,8 +217,9 @@ class Chain:
         count, self._credit = divmod(self._credit + self.sweeps, 1)
         totals = dict.fromkeys(MOVES, MoveInfo())
         for _ in range(int(count)):
-            if waiting:
+            if waiting and self._hierarchy.prior.factors:
                 shorten_factors(self.state.population, self._rng)
+                self.state.companion = None
             for infos in self._sweeps():
                 totals |= {move: totals[move].plus(info) for move, info in infos.items()}
             self.sweeper.hurry(self.state, self.steps, self.spells, self._rng)

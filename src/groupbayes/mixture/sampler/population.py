@@ -9,7 +9,7 @@ from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.state import Population
 from groupbayes.mixture.moves.axes import move_axes
 from groupbayes.mixture.moves.indicators import draw_indicators
-from groupbayes.mixture.moves.info import MoveInfo
+from groupbayes.mixture.moves.info import Infos, MoveInfo
 from groupbayes.mixture.moves.regression import draw_effects
 from groupbayes.mixture.moves.shells import update_population
 from groupbayes.mixture.moves.sparse_split import sparse_split_or_merge
@@ -86,7 +86,7 @@ def move_population(
     growth: float | None,
     target: Target,
     rng: np.random.Generator,
-) -> tuple[Population, dict[str, MoveInfo]]:
+) -> tuple[Population, Infos]:
     """With a `growth`, as in `counts`, the number of clusters moves too, and the arrays are new."""
     prior, infos = hierarchy.prior, {}
     if hierarchy.clusters > 1 and not len(target.anchors):

@@ -13,7 +13,6 @@ import numpy as np
 
 from groupbayes.mixture.model.coefficients import distinct_means
 from groupbayes.mixture.model.counts import HALVING
-from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.state import State
 from groupbayes.mixture.moves.conjugate import draw_labels
 from groupbayes.mixture.moves.corrected import (
@@ -25,14 +24,15 @@ from groupbayes.mixture.moves.corrected import (
 from groupbayes.mixture.moves.crank_nicolson import move_subjects
 from groupbayes.mixture.moves.exchange import exchange
 from groupbayes.mixture.moves.hamiltonian import hamiltonian_move
-from groupbayes.mixture.moves.info import MoveInfo
-from groupbayes.mixture.moves.jump import jump, pick_pairs
-from groupbayes.mixture.moves.noncentred import redraw_subjects
+from groupbayes.mixture.moves.info import Infos, MoveInfo
+from groupbayes.mixture.moves.jump import jump
 from groupbayes.mixture.moves.reallocation import SMALL, open_or_close, reallocate
-from groupbayes.mixture.moves.regression import draw_effects, shift_effects
+from groupbayes.mixture.moves.regression import draw_effects
 from groupbayes.mixture.moves.shells import update_population
-from groupbayes.mixture.moves.step_sizes import Steps
+from groupbayes.mixture.moves.step_sizes import SWEEPS_A_TRAJECTORY, Steps
 from groupbayes.mixture.moves.telescoping import occupied
+from groupbayes.mixture.sampler.companion import companion_cost, swap_with_companion
+from groupbayes.mixture.sampler.gaussian_sweep import gaussian_sweep, gaussian_sweep_cost
 from groupbayes.mixture.sampler.pace import Pace
 from groupbayes.mixture.sampler.population import move_population
 from groupbayes.mixture.sampler.spells import Spells
@@ -54,33 +54,19 @@ MOVES = (
     "split_merge",
     "division",
     "redivision",
+    "swap",
 )
-type Infos = dict[str, MoveInfo]
 
 _SLOW_SUBJECT_MOVES = 2
-SWEEPS_A_TRAJECTORY = 3
 _REALLOCATIONS = 4
 _DIVISION_WORK, _MOST_DIVISIONS = 0.03, 150  # the tries are this over a Gaussian sweep's cost
 _REGROUPINGS = 2  # a sweep, where surrogates are rough and the number of clusters moves
-_TYPICAL_COUNT = 3  # of clusters, where it is learned
 # A small cluster's members stray far from their surrogates, where the tuned steps are refused.
 _SHORTEST_IN_SPELLS = 0.3
 _GRADIENT_COST = 0.8  # likelihoods
 # Unsolvable proposals and runaway trajectories give NaN odds, and NaN is a refusal.
 NAN_REFUSES: dict[str, Any] = {"invalid": "ignore", "over": "ignore", "divide": "ignore"}
 _CALL_COST = 3e-4  # nominal seconds of Python around one likelihood
-
-
-def gaussian_sweep_cost(hierarchy: Hierarchy) -> float:
-    """Nominal seconds."""
-    size, count = len(hierarchy.prior.mean), len(hierarchy.subjects.names)
-    each = 0.3 + 0.006 * size**2 + 1e-4 * size**3
-    effects = 120 + 6 * count * each if hierarchy.covariates.names else 0
-    clusters = _TYPICAL_COUNT if hierarchy.learns_count else hierarchy.clusters
-    clusters = len(hierarchy.prior.shells) or clusters
-    sparse = 100 + count * clusters * each if hierarchy.prior.sparse else 0
-    sparse += (size + 5) * (1 + clusters) * each * (hierarchy.prior.factors > 0) / 2
-    return 1e-6 * (20 + count * (1 + clusters) * each + effects + sparse)
 
 
 def solve_cost(subjects: Subjects) -> float:
@@ -149,22 +135,30 @@ class Sweeper:
         """Joint trajectories set the pace where they run, and no single subject does."""
         return self._batches[: 1 if steps.leaps and steps.is_joint else None]
 
+    def _population_cost(self, steps: Steps) -> float:
+        """Nominal seconds for `_move_locally`."""
+        hierarchy, gaussian = self.hierarchy, gaussian_sweep_cost(self.hierarchy)
+        solve, tries = solve_cost(hierarchy.subjects), self._reallocations(steps) / 2
+        total = self._regroupings(steps) * gaussian + tries * (_CALL_COST + gaussian)
+        if hierarchy.prior.sparse and hierarchy.clusters > 1:
+            total += solve / 2 + self._redivides(steps) * (solve + _DIVISION_WORK / 25)
+        if steps.leaps:
+            return total + solve * (1 - 1 / hierarchy.clusters)  # the exchange
+        return total + solve * (0 if hierarchy.is_independent else 1 + hierarchy.prior.learn_scale)
+
     def cost(self, steps: Steps) -> float:
         """Nominal seconds for an average sweep."""
         hierarchy, gaussian = self.hierarchy, gaussian_sweep_cost(self.hierarchy)
         if hierarchy.subjects.is_gaussian:
             return gaussian + _CALL_COST / 6
-        solves = [solve_cost(subjects) for _, subjects in self._batches_for(steps)]
-        tries = self._reallocations(steps) / 2 + 1.5 * self._jumps(steps)  # few of them are solved
-        others = self._regroupings(steps) * gaussian + tries * (_CALL_COST + gaussian)
-        if hierarchy.prior.sparse and hierarchy.clusters > 1:
-            others += solves[0] / 2 + self._redivides(steps) * (solves[0] + _DIVISION_WORK / 25)
-        if steps.leaps:
-            leap = _GRADIENT_COST * solves[0] + _CALL_COST + gaussian
-            others += solves[0] * (1 - 1 / hierarchy.clusters)  # the exchange
-            return sum(solves) + others + leap * (steps.leaps + 2) / SWEEPS_A_TRAJECTORY
-        shifts = 0 if hierarchy.is_independent else 1 + hierarchy.prior.learn_scale
-        return sum(solves) + others + shifts * solves[0]
+        solves, periods = [solve_cost(each) for _, each in self._batches_for(steps)], steps.periods
+        leap = _GRADIENT_COST * solves[0] + _CALL_COST + gaussian
+        swap = solves[0] + companion_cost(hierarchy, steps.is_rough)
+        local = sum(solves[1:]) + 1.5 * self._jumps(steps) * (_CALL_COST + gaussian)
+        local += self._population_cost(steps)
+        trajectory = leap * (steps.leaps + 2) * (steps.leaps > 0)
+        parts = local / periods.local, trajectory / periods.trajectory, swap / periods.swap
+        return solves[0] + sum(parts)
 
     def _move_population(self, state: State, target: Target, rng: np.random.Generator) -> Infos:
         state.population, infos = move_population(
@@ -208,20 +202,7 @@ class Sweeper:
 
     def gaussian_sweep(self, state: State, target: Target, rng: np.random.Generator) -> Infos:
         """Under the surrogates alone. It solves nothing, and leaves e and the excess stale."""
-        likelihoods, population = self.likelihoods, state.population
-        if likelihoods.is_multimodal:
-            conditionals = likelihoods.conditionals(population, target)
-            state.modes = pick_pairs(
-                likelihoods.log_marginals(conditionals, population.weights), rng
-            )[0]
-        tried = redraw_subjects(
-            self.hierarchy.prior, likelihoods.gaussians(state), target, population, rng
-        )
-        infos = self._move_population(state, target, rng)
-        if len(population.effects):
-            gaussians = likelihoods.surrogate(state.modes).gaussians
-            shift_effects(self.hierarchy, gaussians, target, state.population, 1.0, rng)
-        return {"subject": MoveInfo(1, 1), "scale": MoveInfo(*tried), **infos}
+        return gaussian_sweep(self.likelihoods, state, self.growth, target, rng)
 
     def sweep(self, state: State, steps: Steps, target: Target, rng: np.random.Generator) -> Infos:
         """Update `state`."""
@@ -242,20 +223,35 @@ class Sweeper:
     def _exact_sweep(
         self, state: State, steps: Steps, target: Target, rng: np.random.Generator
     ) -> Infos:
-        likelihoods, hierarchy = self.likelihoods, self.hierarchy
+        likelihoods, periods = self.likelihoods, steps.periods
         infos: Infos = defaultdict(MoveInfo)
         arguments = likelihoods, state, steps, target, rng
-        if self._jumps(steps):
+        is_local = steps.sweeps % periods.local == 0
+        if is_local and self._jumps(steps):
             infos["jump"] = self._jump(state, target, rng)
         conditionals = condition(likelihoods.gaussians(state), target, state.population)
-        for batch in self._batches_for(steps):
+        for batch in self._batches_for(steps)[: None if is_local else 1]:
             infos["subject"] = infos["subject"].plus(
                 move_subjects(*arguments, conditionals, *batch)
             )
-        if steps.leaps and steps.sweeps % SWEEPS_A_TRAJECTORY == 0:
+        if steps.leaps and steps.sweeps % periods.trajectory == 0:
             infos["hamiltonian"] = hamiltonian_move(*arguments)
-        if hierarchy.is_independent:
-            return infos
+        if steps.sweeps % periods.swap == 0:
+            infos["swap"] = swap_with_companion(
+                likelihoods, state, self.growth, steps.is_rough, target, rng
+            )
+            steps.observe_swap(infos["swap"].acceptance)
+        if is_local and not self.hierarchy.is_independent:
+            infos |= self._move_locally(state, steps, target, rng)
+        return infos
+
+    def _move_locally(
+        self, state: State, steps: Steps, target: Target, rng: np.random.Generator
+    ) -> Infos:
+        """The population's own moves, which also reach where the surrogates put little mass."""
+        likelihoods, hierarchy = self.likelihoods, self.hierarchy
+        infos: Infos = defaultdict(MoveInfo)
+        arguments = likelihoods, state, steps, target, rng
         if not steps.leaps:
             infos["mean"] = move_means(*arguments)
             if hierarchy.prior.learn_scale:

@@ -11,7 +11,7 @@ from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.state import Modes
 from groupbayes.mixture.surrogate.gaussian import solve_each, times
 from groupbayes.seeds import stream
-from groupbayes.subjects.protocol import HasEstimates
+from groupbayes.subjects.protocol import HasEstimates, for_sampling
 
 _SEARCH_STEPS = 30
 _LEAST_GAIN = 0.05  # nats a step
@@ -157,10 +157,12 @@ def with_modes(hierarchy: Hierarchy, rng: np.random.Generator) -> Hierarchy:
 
 
 def with_shared_modes(hierarchies: Mapping[str, Hierarchy], seed: int) -> dict[str, Hierarchy]:
-    """For candidates of one study, whose subjects have the same modes."""
+    """Make candidates of one study ready for sampling. Their subjects have the same modes."""
+    first = next(iter(hierarchies.values()))
     with threadpool_limits(1):
-        modes = find_modes(next(iter(hierarchies.values())), stream(seed, 0, 9))
-    return {key: replace(each, modes=modes) for key, each in hierarchies.items()}
+        modes = find_modes(first, stream(seed, 0, 9))
+    subjects = for_sampling(first.subjects)
+    return {key: replace(each, subjects=subjects, modes=modes) for key, each in hierarchies.items()}
 
 
 def nearest_modes(modes: Modes, thetas: np.ndarray) -> np.ndarray:

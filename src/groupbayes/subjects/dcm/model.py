@@ -27,6 +27,7 @@ from groupbayes.subjects.dcm.schedule import (
     FINE,
     LINEARISED,
     ROUGH,
+    SINGLE,
     STANDARD,
     Accuracy,
     Layout,
@@ -39,6 +40,7 @@ from groupbayes.subjects.protocol import Expansion, Report
 _AUTOREGRESSIVE = "AR(1)"
 _SECONDS_A_STEP = 9e-9  # for one region of one subject
 _DIFFERENCE_STEP = 1e-7
+_FAINTEST = 0.05  # an SD of BOLD; single precision errs by some 2e-5
 _NOISE_FINENESS = 4  # draws of rho are uniform between the nodes of a grid this much finer
 _PREDICTIVE_DRAWS = 60  # of all chains. ArviZ plots 50, and every draw would take gigabytes.
 _INTEGRATION_TOLERANCE = 0.02  # noise SDs, at the worst scan
@@ -65,8 +67,9 @@ class DcmSubjects:
         self.noise_prior = noise_prior or NoisePrior()
         self.parameters = network.parameters(convention)
         self._layouts = {
-            each: make_layout(recordings, each) for each in (STANDARD, ROUGH, LINEARISED)
+            each: make_layout(recordings, each) for each in (STANDARD, SINGLE, ROUGH, LINEARISED)
         }
+        self._accuracy = STANDARD  # of `log_likelihood`
         self.cost = _SECONDS_A_STEP * self._layouts[STANDARD].steps.shape[1] * len(network.regions)
         self._tables = noise_table(self.noise_prior, recordings)
         self._hold(np.arange(len(recordings)))
@@ -80,6 +83,17 @@ class DcmSubjects:
         # Past a subject's last scan these are zero, and so is the prediction.
         self._observed, self._confounds = self._noise.observed, self._noise.confounds.mT
         self._scanned = self._noise.scanned[..., None]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Another machine may have another number of lanes."""
+        return vars(self) | {"_plans": {}, "_noise_blocks": {}}
+
+    def for_sampling(self) -> "DcmSubjects":
+        """In single precision, unless some series is so faint that rounding could show in it."""
+        sds = self._observed.std(axis=1, where=self._scanned > 0)
+        quick = copy(self)
+        quick._accuracy = SINGLE if sds.min() >= _FAINTEST else STANDARD
+        return quick
 
     def _plan(self, accuracy: Accuracy) -> Plan:
         if accuracy not in self._plans:
@@ -148,8 +162,8 @@ class DcmSubjects:
         return self._noise_blocks[precision]
 
     def log_likelihood(self, theta: np.ndarray) -> np.ndarray:
-        predicted = solve(theta, self.plan).bold
-        return self._values(score_residuals(predicted, self._noise_for(self.plan), False))
+        plan = self._plan(self._accuracy)
+        return self._values(score_residuals(solve(theta, plan).bold, self._noise_for(plan), False))
 
     def _with_gradient(self, theta: np.ndarray, plan: Plan) -> tuple[Scores, np.ndarray]:
         solution = solve(theta, plan, True)
@@ -208,10 +222,11 @@ class DcmSubjects:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each draw's noise SD and autocorrelation, as (chain, draw, subject, region)."""
         table = noise_table(self.noise_prior, self.recordings, _NOISE_FINENESS)
-        blocks, shape = in_blocks(table), draws.shape[:2] + table.rate.shape
+        plan, shape = self._plan(self._accuracy), draws.shape[:2] + table.rate.shape
+        blocks = in_blocks(table, plan.steps.dtype)
         rates, nodes = np.empty(shape), np.empty(shape, dtype=int)
         for at in np.ndindex(shape[:2]):
-            scores = score_residuals(solve(draws[at], self.plan).bold, blocks, False)
+            scores = score_residuals(solve(draws[at], plan).bold, blocks, False)
             below = from_lanes(scores.shares.cumsum(axis=2), len(self.names))
             nodes[at] = np.sum(below[..., :-1] < rng.random(shape[2:])[..., None], axis=2)
             given = from_lanes(scores.rates, len(self.names))
@@ -256,7 +271,8 @@ class DcmSubjects:
     def _integration_problems(self, thetas: np.ndarray, noise_sd: np.ndarray) -> list[str]:
         """Solve again with quartered steps, to see whether the step could have shaped the fit."""
         fine = make_plan(self.network, self.convention, self.recordings, FINE)
-        gaps = [predict_bold(theta, fine) - self.predict(theta) for theta in thetas]
+        used = self._plan(self._accuracy)
+        gaps = [predict_bold(theta, fine) - predict_bold(theta, used) for theta in thetas]
         error = np.max(np.abs(gaps) / noise_sd[:, None], axis=(0, 2, 3))
         coarse = [
             name

@@ -22,6 +22,7 @@ class Accuracy(NamedTuple):
 
 
 STANDARD = Accuracy(0.5, 1.0, 0.75)  # defines the likelihood
+SINGLE = STANDARD._replace(precision=np.float32)  # the same steps, in about half the time
 ROUGH = Accuracy(1.25, 0.6, 1.6, np.float32)  # steers proposals
 LINEARISED = ROUGH._replace(precision=np.float64)  # for finite differences
 FINE = Accuracy(0.125, 4.0, 1.0)  # checks the standard
