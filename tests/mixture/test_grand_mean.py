@@ -17,6 +17,7 @@ from groupbayes.mixture.moves.split_merge import split_or_merge
 from groupbayes.mixture.sampler.pace import Pace
 from groupbayes.mixture.sampler.population import scattered_population
 from groupbayes.mixture.sampler.spells import Spells
+from groupbayes.numerics.streams import Stream
 
 MEANS = np.array([-1.1, -0.8, -0.2, 0.3, 0.9, 1.2])
 VARIANCES = np.array([0.05, 0.2, 0.1, 0.3, 0.05, 0.1])
@@ -96,7 +97,7 @@ def test_a_partition_that_never_changes_costs_no_extra_rounds():
 
 @pytest.mark.slow
 def test_split_and_merge_alone_sample_the_exact_partitions():
-    hierarchy, rng, draws = hierarchy_of(STUDY, 3, PRIOR), np.random.default_rng(0), []
+    hierarchy, rng, draws = hierarchy_of(STUDY, 3, PRIOR), Stream(np.random.PCG64(0)), []
     population = scattered_population(hierarchy, MEANS[:, None], rng)
     for _ in range(40_000):
         split_or_merge(hierarchy.prior, log_openings(3, 6, 1.0, None), population, rng)

@@ -10,6 +10,7 @@ from groupbayes.mixture.model.points import model_point, traced_values
 from groupbayes.mixture.model.pymc_model import pymc_model
 from groupbayes.mixture.moves.telescoping import with_unused_clusters
 from groupbayes.mixture.sampler.population import scattered_population
+from groupbayes.numerics.streams import Stream
 
 
 def textbook_log_density(hierarchy, population, theta):
@@ -77,7 +78,7 @@ def test_the_pymc_model_is_the_papers(clusters, prior, clustered):
     for seed in range(3):
         theta = hierarchy.parameters.mean + 0.1 * noise(3, 10, seed=seed)
         population = scattered_population(
-            hierarchy, theta[:, hierarchy.parameters.clustered], np.random.default_rng(seed)
+            hierarchy, theta[:, hierarchy.parameters.clustered], Stream(np.random.PCG64(seed))
         )
         expected = textbook_log_density(hierarchy, population, theta)
         assert logp(model_point(hierarchy, population, theta)) == pytest.approx(expected, abs=1e-6)
@@ -93,7 +94,7 @@ def test_the_pymc_model_is_the_papers(clusters, prior, clustered):
             model_point(
                 hierarchy,
                 scattered_population(
-                    hierarchy, theta[:, hierarchy.parameters.clustered], np.random.default_rng(0)
+                    hierarchy, theta[:, hierarchy.parameters.clustered], Stream(np.random.PCG64(0))
                 ),
                 theta,
             )
@@ -105,7 +106,7 @@ def test_the_pymc_model_is_the_papers(clusters, prior, clustered):
 @pytest.mark.parametrize("clusters", ["auto", "robust"])
 @pytest.mark.slow
 def test_a_sparse_or_robust_pymc_model_is_the_documented_one(clusters):
-    study, rng = gb.Study.from_estimates(theta := noise(4, 3), 0.1), np.random.default_rng(0)
+    study, rng = gb.Study.from_estimates(theta := noise(4, 3), 0.1), Stream(np.random.PCG64(0))
     hierarchy = hierarchy_of(study, clusters, gb.ClusterPrior(form="sparse"))
     prior, now = hierarchy.prior, scattered_population(hierarchy, theta, rng)
     expected = hierarchy.subjects.log_likelihood(theta).sum() - np.log(len(prior.nus))

@@ -38,6 +38,20 @@ def log_masses(clusters):
     return masses
 
 
+def best_jump_acceptance(posterior):
+    """With perfect surrogates. A jump proposes each peak by the square root of its mass."""
+    mean, sd = (
+        (posterior[name].values for name in ("cluster_mean", "cluster_sd"))
+        if "cluster_mean" in posterior
+        else (0.0, 2.0)
+    )
+    masses = SUBJECTS.shares * stats.norm.pdf(SUBJECTS.peaks, mean, np.hypot(sd, SUBJECTS.sds))
+    masses /= masses.sum(axis=-1, keepdims=True)
+    chances = np.sqrt(masses) / np.sqrt(masses).sum(axis=-1, keepdims=True)
+    proposals = masses * chances[..., ::-1]
+    return 2 * proposals.min(axis=-1).sum() / proposals.sum()
+
+
 @pytest.mark.parametrize("clusters", ["independent", 1])
 def test_modes_are_weighed_by_mass_in_the_draws_and_in_the_evidence(clusters):
     result = gb.compare_clusters(
@@ -54,7 +68,10 @@ def test_modes_are_weighed_by_mass_in_the_draws_and_in_the_evidence(clusters):
     errors = np.abs(wide.mean(axis=(0, 1)) - softmax(log_masses(clusters)) @ CHOICES)
     np.testing.assert_array_less(errors, 4 * statistic("mcse", wide, method="mean"))
     assert value == pytest.approx(logsumexp(log_masses(clusters)), abs=4 * se + 1e-6)
-    assert idata["sample_stats"]["jump_acceptance"].mean() > 0.5
+    tried, accepted = (idata["sample_stats"][f"jump_{each}"] for each in ("solves", "acceptance"))
+    best = best_jump_acceptance(idata["posterior"])
+    gaps = np.nan_to_num((accepted - best) * tried)
+    assert abs(gaps.mean()) < 4 * statistic("mcse", gaps, method="mean") < 0.1 * tried.mean()
     assert idata["sample_stats"]["subject_solves"].min() >= 3
 
 

@@ -27,6 +27,7 @@ from groupbayes.mixture.surrogate.target import (
     correction_slope,
     log_corrections,
 )
+from groupbayes.numerics.streams import Stream
 
 MEANS = np.array([-1.1, -0.8, -0.2, 0.3, 0.9, 1.2])
 VARIANCES = np.array([0.05, 0.2, 0.1, 0.3, 0.05, 0.1])
@@ -44,7 +45,7 @@ def together(labels):
 
 @pytest.mark.slow
 def test_split_and_merge_alone_sample_the_exact_partitions():
-    points, rng = noise(6, 2), np.random.default_rng(0)
+    points, rng = noise(6, 2), Stream(np.random.PCG64(0))
     fixed = {
         "mean": np.array([0.2, 0.0]),
         "kappa": 0.5,
@@ -72,7 +73,10 @@ def test_exchanges_alone_move_the_labels_to_the_exact_partitions():
     study = gb.Study(DisguisedSubjects(gb.Study.from_estimates(MEANS, VARIANCES)._subjects))
     prior = gb.ClusterPrior(mean=0.1, nu=4, within_sd=0.5, concentration=1.0)
     _, labels, terms = references.learned_scale_terms(MEANS, VARIANCES, 0.1, 0.1, 4, 0.5, 0.5, 3, 1)
-    chain, draws = Chain(hierarchy_of(study, 3, prior), 0, 1.0, rng := np.random.default_rng(0)), []
+    chain, draws = (
+        Chain(hierarchy_of(study, 3, prior), 0, 1.0, rng := Stream(np.random.PCG64(0))),
+        [],
+    )
     likelihoods, state = chain.sweeper.likelihoods, chain.state
     for _ in range(12_000):
         exchange(likelihoods, state, POSTERIOR, rng, rng.integers(3))
@@ -133,7 +137,7 @@ def test_tempered_marginals_and_their_derivative():
     covariances = roots @ roots.mT + 0.1 * np.eye(3)
     hierarchy = hierarchy_of(gb.Study.from_estimates(means, covariances), 2)
     gaussians = make_surrogate(hierarchy.subjects.expand(means), hierarchy.parameters).gaussians
-    population = scattered_population(hierarchy, means, np.random.default_rng(0))
+    population = scattered_population(hierarchy, means, Stream(np.random.PCG64(0)))
     clusters = zip(
         population.weights, population.means, np.linalg.inv(population.precisions), strict=True
     )

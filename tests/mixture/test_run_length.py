@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from builders import hierarchy_of, two_groups
+from builders import hierarchy_of, noise, two_groups
 
 import groupbayes as gb
 from groupbayes.diagnostics import Diagnostics
@@ -91,18 +91,21 @@ def test_a_comparison_has_the_prior_of_auto_unless_given_another(mock_sampler):
     assert prior_of(gb.compare_clusters, [2], prior=earlier) == prior_of(gb.fit, 2)
 
 
-@pytest.mark.parametrize(
-    ("draws", "sweeps", "goes_on"),
-    [(None, [1, 1], True), (None, [1, 4], False), (500, [1, 1], False)],
-)
-def test_chains_far_apart_get_one_continuation_without_draws(draws, sweeps, goes_on):
-    stats = {"sweeps": [sweeps], "most_sweeps": [[99, 99]]}
-    stats = xr.Dataset({name: (("chain", "draw"), each) for name, each in stats.items()})
-    further = run.extension(
-        hierarchy_of(two_groups(), 2),
-        Diagnostics(False, 1.4, 30, []),
-        xr.DataTree.from_dict({"sample_stats": stats}),
-        make_options(draws, 500, 4, 1, 1, False, "mixture", 1.0),
-        np.full(20, sweeps[-1]),
-    )
-    assert bool(further) == goes_on
+@pytest.mark.parametrize(("draws", "continuations"), [(None, 1), (500, 0)])
+@pytest.mark.parametrize("clusters", [2, "independent"])
+def test_chains_far_apart_get_one_continuation_without_draws(
+    clusters, draws, continuations, monkeypatch
+):
+    theta = noise(4, 500, 20, 1)
+    theta[0, :, 0] += 5  # one subject, so that independent ones go on without the rest
+    stats = {"sweeps": np.ones((4, 500)), "most_sweeps": np.full((4, 500), 1e6)}
+    groups = {
+        "sample_stats": xr.Dataset({name: (("chain", "draw"), v) for name, v in stats.items()}),
+        "posterior": xr.Dataset({"theta": (("chain", "draw", "subject", "parameter"), theta)}),
+    }
+    raw, calls = xr.DataTree.from_dict(groups), []
+    monkeypatch.setattr(run.Run, "_continued", lambda *_: calls.append(1) or raw)
+    job = run.Run(make_options(draws, 500, 4, 1, 1, False, "mixture", 1.0), JobBar(1, False))
+    apart = Diagnostics(False, 1.4, 30, [])
+    job.settled("fit", hierarchy_of(two_groups(), clusters), raw, lambda _: apart)
+    assert len(calls) == continuations

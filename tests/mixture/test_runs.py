@@ -176,7 +176,6 @@ def test_chains_saved_without_the_largest_cluster_are_continued(older, tmp_path,
         (1.03, 4, None),
         (1.03, 2, 2),
         (1.03, 0.5, 4),
-        (1.3, 1, None),
     ],
 )
 def test_only_a_near_miss_is_continued_past_the_limit_of_work(rhat, had, factor):
@@ -194,6 +193,7 @@ def test_only_a_near_miss_is_continued_past_the_limit_of_work(rhat, had, factor)
 def test_cheap_solves_shorten_the_first_run_but_leave_the_room_to_continue(monkeypatch):
     monkeypatch.setattr(chain, "_TUNING_SWEEPS", 1e6)  # the chain wants more than any limit
     monkeypatch.setattr(chain, "_MOST_SWEEPS", 1e6)
+    monkeypatch.setattr(chain, "_MOST_AT_FIRST", 1e6)
     hierarchy = hierarchy_of(gb.Study(BentSubjects()), 1)
     one, seconds = chain.Chain(hierarchy, 0, 1.0, np.random.default_rng(0)), {}
     for solves in (1, 1e6):

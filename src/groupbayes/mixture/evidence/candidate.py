@@ -16,16 +16,18 @@ from groupbayes.mixture.evidence.anchors import LEAST_IF_SPARSE, LEAST_PROBABILI
 from groupbayes.mixture.evidence.paths import ExactLeg, GaussianLeg
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.moves.conjugate import draw_labels
-from groupbayes.mixture.sampler.chain import draw_budget, slowest_subjects
+from groupbayes.mixture.sampler.autocorrelation import slowest_subjects
+from groupbayes.mixture.sampler.chain import draw_budget
 from groupbayes.mixture.sampler.draws import Draws
 from groupbayes.mixture.sampler.options import Options
 from groupbayes.mixture.sampler.sweep import Sweeper
 from groupbayes.mixture.surrogate.likelihoods import fit_likelihoods
 from groupbayes.mixture.surrogate.target import Target
-from groupbayes.seeds import stream
+from groupbayes.numerics.streams import kernel_stream
 
 # Each leg's budget, as a share of what the fit's draws may cost.
 _BUDGET_SHARES = {"gaussian": 0.3, "exact": 0.4}
+_LONG_LEG = 20.0  # a thermodynamic length
 _LEG_TEXTS = {
     "gaussian": "from the prior to the Gaussian approximation",
     "exact": "from the Gaussian approximation to the posterior",
@@ -41,7 +43,7 @@ def candidate_evidence(
     progress: Callable[[str, float], None],
 ) -> xr.DataTree:
     """A tree with a child for each sampled leg, and `value` and `se` in its attributes."""
-    rng = stream(options.seed, hierarchy.key, 3)
+    rng = kernel_stream(options.seed, hierarchy.key, 3)
     least = LEAST_IF_SPARSE if hierarchy.prior.sparse else LEAST_PROBABILITY
     anchors = choose_anchors(
         draws.memberships(), hierarchy.prior.concentration, target_se / 4, least
@@ -53,11 +55,17 @@ def candidate_evidence(
         draw = len(fitting) - 1 - fitting[::-1].argmax()
         draw_labels(population := draws.population(chain, draw), top, rng)
         states.append(likelihoods.state_at(population, draws.theta[chain, draw]))
+    excess = np.array(
+        [
+            likelihoods.excess_at(theta, hierarchy.subjects, likelihoods.everyone)
+            for theta in thetas[:: max(len(thetas) // 100, 1)]
+        ]
+    )
     legs: dict[str, xr.Dataset] = {}
 
     def integrate(path: Path, target: float) -> list[Walker]:
         rngs = [
-            stream(options.seed, hierarchy.key, 4 + len(legs), chain)
+            kernel_stream(options.seed, hierarchy.key, 4 + len(legs), chain)
             for chain in range(len(states))
         ]
         budget = _BUDGET_SHARES[path.name] * options.length * draw_budget(hierarchy, options.effort)
@@ -76,10 +84,10 @@ def candidate_evidence(
         masses = [each.gaussians.value for each in likelihoods.surrogates]
         closed_form = float(logsumexp(masses, axis=0, b=likelihoods.present).sum())
     else:
-        share, leg = (
-            1.0 if hierarchy.subjects.is_gaussian else 0.8,
-            GaussianLeg(likelihoods, top, states, rng),
-        )
+        # A short exact leg needs little of the error.
+        share = np.fmax(1 - excess.sum(axis=1).std() / _LONG_LEG, 0.8)
+        share = 1.0 if hierarchy.subjects.is_gaussian else float(share)
+        leg = GaussianLeg(likelihoods, top, states, rng)
         walkers = integrate(
             leg, share * math.sqrt(max(target_se**2 - variance(), target_se**2 / 3))
         )
@@ -88,13 +96,9 @@ def candidate_evidence(
             [each.states[-1] for each in walkers],
         )
     if not hierarchy.subjects.is_gaussian:
-        excess = [
-            likelihoods.excess_at(theta, hierarchy.subjects, likelihoods.everyone)
-            for theta in thetas[:: max(len(thetas) // 100, 1)]
-        ]
         sweeper = Sweeper(likelihoods, slowest_subjects(hierarchy, thetas))
         left = np.fmax(target_se**2 - variance(), target_se**2 / 3)
-        integrate(ExactLeg(sweeper, top, gaussian, states, np.array(excess)), math.sqrt(left))
+        integrate(ExactLeg(sweeper, top, gaussian, states, excess), math.sqrt(left))
     tree = xr.DataTree.from_dict(legs)
     value = closed_form + sum(leg.attrs["value"] for leg in legs.values())
     tree.attrs = {

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from groupbayes.mixture.model.state import State
+from groupbayes.mixture.moves.noncentred import rescale_spreads
 from groupbayes.mixture.moves.step_sizes import Steps
 from groupbayes.mixture.sampler.gaussian_sweep import gaussian_sweep_cost
 from groupbayes.mixture.sampler.sweep import Sweeper
@@ -21,6 +22,7 @@ from groupbayes.mixture.surrogate.likelihoods import Likelihoods
 from groupbayes.mixture.surrogate.target import Target, correction_slope, log_corrections
 
 _PRIOR_SWEEPS = 200
+_FEW_PARAMETERS, _RESCALES = 10, 5  # the latter are tries for each
 _SHORT = 2.5  # a thermodynamic length, which three evenly spaced rungs span
 
 
@@ -48,6 +50,8 @@ class GaussianLeg:
         # With few parameters a sweep forgets more, so the rungs settle sooner.
         size = len(likelihoods.hierarchy.prior.mean)
         self.pilot_draws = int(np.clip(3 * size, 16, 40))
+        # The scale moves slowest, and with few parameters its steps cost less than a second sweep.
+        self._rescales = likelihoods.hierarchy.prior.learn_scale and size <= _FEW_PARAMETERS
         self._cost = 3 * gaussian_sweep_cost(likelihoods.hierarchy)
         # The data first matter where power x (prior mean of log g) is about 1. The power grows
         # geometrically from there, and as a square below, which mutes the prior's heavy tails.
@@ -81,7 +85,10 @@ class GaussianLeg:
     def advance(
         self, state: State, steps: None, position: float, tuning: bool, rng: np.random.Generator
     ) -> None:
-        self._sweep(state, self.temperature(position), 2, rng)
+        power, prior = self.temperature(position), self._sweeper.hierarchy.prior
+        self._sweep(state, power, 2 - self._rescales, rng)
+        if self._rescales:
+            rescale_spreads(prior, *self._at(state, power), _RESCALES * len(prior.mean), rng)
 
     def measure(self, state: State, position: float) -> tuple[float, float]:
         log_density, derivative = power_derivative(*self._at(state, self.temperature(position)))

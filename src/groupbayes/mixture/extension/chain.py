@@ -22,7 +22,7 @@ from groupbayes.mixture.sampler.step_method import chain_point, draw_with_stats
 from groupbayes.mixture.sampler.sweep import NAN_REFUSES
 from groupbayes.mixture.surrogate.likelihoods import Likelihoods
 from groupbayes.mixture.surrogate.modes import solvable_start, with_modes
-from groupbayes.seeds import stream
+from groupbayes.numerics.streams import kernel_stream
 
 _STARTS = 200
 _SETTLING = 30  # steps of the new variables, before they may pull at the subjects
@@ -153,7 +153,9 @@ def _one_chain(
     on_draw: Callable[[], None],
 ) -> list[tuple[Point, dict[str, float]]]:
     """The values and the statistics of each draw."""
-    rng = stream(options.seed, hierarchy.key, 20 + (earlier.number if earlier else 0), number)
+    rng = kernel_stream(
+        options.seed, hierarchy.key, 20 + (earlier.number if earlier else 0), number
+    )
     chain, draws = ExtendedChain(hierarchy, additions, options, rng, earlier), []
     for drawn in range(options.tune + options.draws):
         before = additions.steps.divergences if additions.free else 0

@@ -227,7 +227,8 @@ def hamiltonian_move(
     )
     first, momentum = system.evaluate(system.start), rng.normal(size=len(sizes))
     log_odds = system.energies(first, momentum, state.excess)
-    leaps = int(rng.integers((steps.leaps + 1) // 2, 3 * steps.leaps // 2 + 1))
+    usual = steps.leaps or steps.trajectory_length
+    leaps = int(rng.integers((usual + 1) // 2, 3 * usual // 2 + 1))
     last, passed = _integrate(system, first, momentum, sizes, leaps)
     if last is None:
         kinetic = np.sum(momentum[: system.own].reshape(count, -1) ** 2, axis=1)

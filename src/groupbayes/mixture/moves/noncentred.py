@@ -173,9 +173,10 @@ def redraw_subjects(
     gaussians: Gaussians,
     target: Target,
     population: Population,
+    with_population: bool,
     rng: np.random.Generator,
 ) -> tuple[int, int]:
-    """For Gaussian likelihoods: move the labels and the population, then draw x anew.
+    """For Gaussian likelihoods: move the labels and perhaps the population, then draw x anew.
 
     Returns how many steps of the scale were accepted, and how many were tried.
     """
@@ -187,6 +188,9 @@ def redraw_subjects(
         population.labels[n] = linalg.draw_category(log_weights, rng.random())
         for i in range(size):
             white[n, i] = rng.standard_normal()
+    if not with_population:
+        _place_subjects(conditionals, population, white)
+        return 0, 0
     tries = 2 + size // 8 if prior.learn_scale and size else 0
     conditionals, accepted = _rescale(
         prior, gaussians, target, conditionals, population, tries, rng

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from groupbayes.mixture.model.state import Hyperparameters, Population
+from groupbayes.mixture.moves.info import MoveInfo
 from groupbayes.mixture.moves.metric import Ridges
 from groupbayes.mixture.moves.preconditioner import Reference
 
@@ -28,6 +29,15 @@ SWEEPS_A_TRAJECTORY = 3
 # Acceptances, from which swaps are worth an occasional try, lead the other moves, and suffice.
 _SWAPS_HELP, _SWAPS_LEAD, _SWAPS_SUFFICE = 0.05, 0.13, 0.3
 _SWAP_MEMORY = 80
+_DIVISIBLE = 0.02  # an acceptance
+_EXCURSION, _EXCURSION_SDS, _EXCURSION_RISES = (
+    5.0,
+    2.5,
+    (0.0, 1.0, 2.0, 3.0, 4.0),
+)  # nats, SDs, nats
+_PRACTICE = 16  # once in so many sweeps
+_TUNED = 40  # trajectories
+_STRONG_DATA = 0.3  # a weakness
 _SELDOM, _RARELY = 4, 8  # once in so many sweeps
 
 
@@ -52,6 +62,7 @@ class Steps:
     toggles: float = 1.0  # the same
     adapting: bool = False
     sweeps: int = 0
+    weakness: float = 1.0  # as in `Likelihoods`
     ridges: Ridges = field(default_factory=Ridges)
     _trajectories: int = 0
     _typical: tuple[np.ndarray, ...] = ()  # the precision in units of the scale; the log scale
@@ -60,6 +71,7 @@ class Steps:
     _mismatch_mean: float = 0.0
     _mismatch: float = 0.0
     _swaps: int = 0
+    _divisions: MoveInfo = field(default_factory=MoveInfo)
     _swap_rate: float = _SWAPS_SUFFICE
 
     @classmethod
@@ -120,11 +132,13 @@ class Steps:
 
     def forget_mismatch(self) -> None:
         """For a new surrogate."""
-        self._seen = self._swaps = 0
+        self._seen, self._swaps, self._divisions = 0, 0, MoveInfo()
         self.ridges.recentre()
 
-    def observe_swap(self, acceptance: float) -> None:
+    def observe_swap(self, acceptance: float, divisions: MoveInfo) -> None:
+        """`divisions` are the companion's."""
         if self.adapting:
+            self._divisions = self._divisions.plus(divisions)
             self._swaps += 1
             self._swap_rate += (acceptance - self._swap_rate) / min(5 + self._swaps, _SWAP_MEMORY)
 
@@ -135,7 +149,30 @@ class Steps:
             local = _RARELY if self._swap_rate >= _SWAPS_SUFFICE else _SELDOM
             return Periods(local, _SELDOM, 1)
         has_swaps = may_swap and (self.adapting or self._swap_rate >= _SWAPS_HELP)
-        return Periods(1, SWEEPS_A_TRAJECTORY, _SELDOM if has_swaps else math.inf)
+        # A subject's own steps cost far less, and without a population they lack only the tails.
+        is_rare = not self.is_joint and (self._trajectories >= _TUNED or not self.adapting)
+        return Periods(1, SWEEPS_A_TRAJECTORY * (1 + is_rare), _SELDOM if has_swaps else math.inf)
+
+    @property
+    def noncentred_period(self) -> int:
+        """For Gaussian subjects. Where their data are strong, the centred updates do well alone."""
+        return _SELDOM if self.weakness < _STRONG_DATA else 1
+
+    @property
+    def is_divisible(self) -> bool:
+        """Whether single parameters can divide the subjects anew. Clear clusters rule that out."""
+        return not self._divisions.acceptance < _DIVISIBLE
+
+    @property
+    def excursion_levels(self) -> list[float]:
+        """Of the summed log corrections. Each that a state exceeds earns it a round of moves."""
+        first = self._mismatch_mean + max(_EXCURSION, _EXCURSION_SDS * self._mismatch)
+        return [first + rise for rise in _EXCURSION_RISES]
+
+    @property
+    def wants_practice(self) -> bool:
+        """Whether to run a trajectory now, just so that those in excursions are tuned."""
+        return self.adapting and not self.leaps and self.sweeps % _PRACTICE == 0
 
     @property
     def typical_leap(self) -> float:
@@ -149,12 +186,12 @@ class Steps:
 
     @property
     def leaps(self) -> int:
-        """A trajectory's mean length. Zero turns trajectories off.
-
-        The worse the surrogates, the further the group's ridges reach beyond them.
-        """
+        """The length of the sweeps' regular trajectories. Zero turns those off."""
         from_each = _HAMILTONIAN_FROM_EACH * math.sqrt(len(self.subjects))
-        if self._mismatch < min(_HAMILTONIAN_FROM, from_each):
-            return 0
+        return 0 if self._mismatch < min(_HAMILTONIAN_FROM, from_each) else self.trajectory_length
+
+    @property
+    def trajectory_length(self) -> int:
+        """The mean. The worse the surrogates, the further the group's ridges reach beyond them."""
         duration = min(max(self._mismatch / 2, _SHORT), _LONG if self.is_joint else _SHORT)
         return round(min(max(duration / self.typical_leap, 3), _MOST_LEAPS))

@@ -20,7 +20,8 @@ from groupbayes.mixture.results.hypotheses import (
 )
 from groupbayes.mixture.results.ratios import FEWEST_EFFECTIVE_DRAWS
 from groupbayes.mixture.sampler.draws import Draws
-from groupbayes.seeds import root_seed, stream
+from groupbayes.numerics.streams import kernel_stream
+from groupbayes.seeds import root_seed
 
 _DECIDED = 5.0  # a log Bayes factor beyond which a rough value changes no conclusion
 _PRIOR_PICTURE = 400  # draws, for the plot
@@ -121,7 +122,7 @@ def population_test(
         if matrix[:, len(blocks.parameters) :].any():
             raise InputError(f"{covariate} is a change already. Name the parameter itself.")
         matrix = np.roll(matrix, session * len(blocks.parameters), axis=1)
-    rng, tested = stream(seed, 0), np.flatnonzero(matrix.any(axis=0)).tolist()
+    rng, tested = kernel_stream(seed, 0), np.flatnonzero(matrix.any(axis=0)).tolist()
     if len(tested) == 1:
         ratio = single_ratios(draws, prior, tested, weights[:, None], point[0] / matrix.sum(), rng)[
             0

@@ -26,8 +26,9 @@ from groupbayes.mixture.results.purity import Purity, balanced_purity
 from groupbayes.mixture.results.subgroups import subgroup_doubt
 from groupbayes.mixture.sampler.draws import Draws
 from groupbayes.mixture.sampler.options import make_options
+from groupbayes.numerics.streams import kernel_stream
 from groupbayes.results import Result
-from groupbayes.seeds import root_seed, stream
+from groupbayes.seeds import root_seed
 from groupbayes.subjects.linked import by_subject
 from groupbayes.subjects.study import Study
 
@@ -87,7 +88,7 @@ class Fit(Result):
             return checked_differences(self._tree, table).to_dataframe()
         if self.assignments.shape[1] < 2:
             raise InputError(f'Differences need two clusters. Fit with clusters=2 or "{AUTO}".')
-        rng = stream(self.settings["random_seed"], 6)
+        rng = kernel_stream(self.settings["random_seed"], 6)
         table = differences_table(self._draws(), self.settings["cluster_prior"], rng)
         return checked_differences(self._tree, table).to_dataframe()
 
@@ -199,7 +200,9 @@ class Fit(Result):
         self._need_clusters(what)
         if EXTENDED in self._tree.attrs:
             raise InputError(f"An extended model has no {what}. Fit without model=.")
-        return group_of(self._tree, self._draws(), self.settings, self.diagnostics, stream(seed, 0))
+        return group_of(
+            self._tree, self._draws(), self.settings, self.diagnostics, kernel_stream(seed, 0)
+        )
 
     @public_call
     def compare_effects(

@@ -31,9 +31,9 @@ from groupbayes.mixture.surrogate.likelihoods import Likelihoods, fit_likelihood
 from groupbayes.mixture.surrogate.modes import dispersed_start, with_shared_modes
 from groupbayes.mixture.surrogate.target import POSTERIOR
 from groupbayes.numerics.simd import to_blocks
+from groupbayes.numerics.streams import kernel_stream
 from groupbayes.provenance import provenance
 from groupbayes.results import Result
-from groupbayes.seeds import stream
 from groupbayes.subjects.protocol import HasNoiseChoice
 from groupbayes.subjects.study import Study
 
@@ -206,7 +206,7 @@ def assign(
                 hierarchy,
                 [draws.population(chain % draws.shape[0], at) for at in picks],
                 options,
-                stream(options.seed, 0, chain),
+                kernel_stream(options.seed, 0, chain),
             )
             for chain in range(options.chains)
         ]
@@ -218,7 +218,7 @@ def assign(
         "parameter": list(settings["priors"]),
     }
     posterior = xr.Dataset({"theta": (list(coords), thetas)}, coords)
-    report = subjects.report(thetas, stream(options.seed, 1))
+    report = subjects.report(thetas, kernel_stream(options.seed, 1))
     shares = xr.DataArray(
         np.eye(clusters)[homes % clusters].mean(axis=(0, 1)),
         {"subject": study.subjects, "cluster": np.arange(1, clusters + 1)},

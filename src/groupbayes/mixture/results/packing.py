@@ -28,8 +28,8 @@ from groupbayes.mixture.results.rounding import round_draws, rounded_log_likelih
 from groupbayes.mixture.sampler.draws import Draws
 from groupbayes.mixture.sampler.options import Options
 from groupbayes.mixture.sampler.relabel import matching_orders, memberships
+from groupbayes.numerics.streams import kernel_stream
 from groupbayes.provenance import provenance
-from groupbayes.seeds import stream
 
 _EACH = ("chain", "draw")
 
@@ -146,7 +146,9 @@ class Packed(NamedTuple):
 
 def add_log_likelihood(packed: Packed, hierarchy: Hierarchy, seed: int) -> None:
     with threadpool_limits(1):
-        values = subject_log_likelihoods(hierarchy, packed.draws, stream(seed, hierarchy.key, 8))
+        values = subject_log_likelihoods(
+            hierarchy, packed.draws, kernel_stream(seed, hierarchy.key, 8)
+        )
     like = packed.tree["posterior"].dataset["theta"].isel(parameter=0, drop=True)
     kept = rounded_log_likelihood(like.copy(data=values))
     packed.tree["log_likelihood"] = kept.to_dataset(name="subject_data")
@@ -160,7 +162,7 @@ def pack(hierarchy: Hierarchy, options: Options, raw: xr.DataTree) -> Packed:
 def _pack(hierarchy: Hierarchy, options: Options, raw: xr.DataTree) -> Packed:
     draws, stats = raw["posterior"].to_dataset(), raw["sample_stats"].to_dataset()
     report = hierarchy.subjects.report(
-        draws["theta"].values, stream(options.seed, hierarchy.key, 2)
+        draws["theta"].values, kernel_stream(options.seed, hierarchy.key, 2)
     )
     own, every_draw = (_learned_count if hierarchy.learns_count else _fixed_count)(hierarchy, draws)
     groups = {**report.groups, **own, "sample_stats": stats}
@@ -175,7 +177,7 @@ def _pack(hierarchy: Hierarchy, options: Options, raw: xr.DataTree) -> Packed:
     prior = settings["cluster_prior"]
     states = Draws(every_draw, covariates.design, prior)
     if hierarchy.learns_count:
-        rng = stream(options.seed, hierarchy.key, 6)
+        rng = kernel_stream(options.seed, hierarchy.key, 6)
         groups["differences"] = differences_table(states, prior, rng)
     if covariates.names:
         coords = {"subject": list(hierarchy.subjects.names), "covariate": list(covariates.names)}
@@ -183,7 +185,7 @@ def _pack(hierarchy: Hierarchy, options: Options, raw: xr.DataTree) -> Packed:
     if not hierarchy.is_independent:
         groups["sites"] = site_group(hierarchy, states)
         if len((blocks := blocks_of(settings)).names) > 1:
-            rng = stream(options.seed, hierarchy.key, 7)
+            rng = kernel_stream(options.seed, hierarchy.key, 7)
             groups["effects"], doubts = effects_table(states, prior, blocks, rng)
             if changes_prior(raw):
                 groups["effects"], doubts = without_factors(groups["effects"]), []

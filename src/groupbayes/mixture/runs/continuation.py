@@ -54,11 +54,13 @@ def _lagging(hierarchy: Hierarchy, raw: xr.DataTree) -> np.ndarray:
     return rows if len(rows) and _saving(rows, len(everyone)) > 1 else everyone
 
 
-def _is_hopeless(checks: Diagnostics, raw: xr.DataTree, options: Options) -> bool:
-    """A first run is short, so without `draws` even chains that are far apart get one more."""
-    if options.is_open_ended and checks.max_rhat >= _HOPELESS:
-        sweeps = raw["sample_stats"].dataset["sweeps"].values
-        return bool(np.any(sweeps[:, 0] != sweeps[:, -1]))
+def is_hopeless(checks: Diagnostics, options: Options, number: int) -> bool:
+    """Whether to give up before continuation `number`, from 1.
+
+    A first run is short, so without `draws` even chains that are far apart get one more.
+    """
+    if options.is_open_ended and number == 1:
+        return math.isnan(checks.max_rhat)
     return not checks.max_rhat < _HOPELESS
 
 
@@ -74,7 +76,7 @@ def extension(
 
     `together` says that added terms may tie even independent subjects to each other.
     """
-    if options.chains * options.draws < _FEWEST_DRAWS or _is_hopeless(checks, raw, options):
+    if options.chains * options.draws < _FEWEST_DRAWS:
         return None
     rows = np.arange(len(had)) if together else _lagging(hierarchy, raw)
     shortfall = np.fmax(MIN_ESS / checks.min_ess, (checks.max_rhat - 1) / (MAX_RHAT - 1))

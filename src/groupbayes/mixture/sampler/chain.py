@@ -19,35 +19,30 @@ from groupbayes.mixture.moves.info import Infos, MoveInfo
 from groupbayes.mixture.moves.shells import update_population
 from groupbayes.mixture.moves.step_sizes import Steps
 from groupbayes.mixture.moves.telescoping import occupied, resized
+from groupbayes.mixture.sampler.autocorrelation import autocorrelation_times, slowest_subjects
 from groupbayes.mixture.sampler.detours import SHARE, Detours
+from groupbayes.mixture.sampler.extra_rounds import hurry, keep_pace, round_cost
 from groupbayes.mixture.sampler.pace import MOST_ROUNDS, Pace, largest_cluster
 from groupbayes.mixture.sampler.population import scattered_population, shorten_factors
 from groupbayes.mixture.sampler.restart import better_partition
 from groupbayes.mixture.sampler.spells import Spells
+from groupbayes.mixture.sampler.steering import FACTORS_WAIT, held_count
 from groupbayes.mixture.sampler.sweep import MOVES, NAN_REFUSES, Sweeper, solve_cost
 from groupbayes.mixture.surrogate.likelihoods import Likelihoods, fit_likelihoods
 from groupbayes.mixture.surrogate.modes import dispersed_start, with_modes
 from groupbayes.mixture.surrogate.target import POSTERIOR
-from groupbayes.numerics.simd import WIDTH
+from groupbayes.numerics.streams import Stream
 
 _REFITS = (0.03, 0.08, 0.16, 0.3, 0.5)  # shares of the tuning, after which surrogates are refitted
 _ADAPTATION_ENDS = 0.7
-# A number of clusters that is learned starts at 2. It is held, and grows after these shares of the
-# tuning, because spare clusters merge far more readily than missing ones appear.
-_GROWTH = (0.08, 0.12, 0.16, 0.2)
-# A common factor would hide clusters that lie along it, so factors wait until those are found. The
-# count is then free for a while, to shed slices, and held again with spare clusters, which can find
-# what the correlations hid.
-_FACTORS_WAIT, _SECOND_HOLD, _SPARE = 0.25, (0.4, 0.55), 2
 _TUNING_SWEEPS = 2  # a draw; half of that where the posterior is plain
 _DRAWS_AN_AUTOCORRELATION_TIME = 3.0
 _FIRST_SHARE = 1 / 3  # of the budget, which leaves room for continuing
 _SOLVES_A_DRAW = 200
 _SECONDS_A_DRAW = (0.04, 0.3)  # nominal bounds on that, for up to 60 subjects
 _RECORDING_COST = 6e-4  # what PyMC spends on a draw anyway; less work than that saves little
-_MOST_SWEEPS = 120
+_MOST_SWEEPS, _MOST_AT_FIRST = 600, 40  # a draw, however cheap they are
 _MOST_WATCHED = 200  # subjects, whose autocorrelations set the sweeps a draw
-_SHORT_LAG, _LONG_TAIL = 3, 1.1
 UNCONSTRAINED = "unconstrained_"  # in raw draws, before the names of an extended model's variables
 
 
@@ -61,33 +56,9 @@ def draw_budget(hierarchy: Hierarchy, effort: float) -> float:
     return effort * float(np.clip(wanted, *_budget_bounds(hierarchy)))
 
 
-def autocorrelation_times(series: np.ndarray) -> np.ndarray:
-    """Rough integrated autocorrelation times along the first axis.
-
-    The sum to the first dip is noisy in a short series, and one excursion can multiply it. So it
-    may exceed only by a little what the first few lags imply.
-    """
-    centred = series - series.mean(axis=0)
-    spectrum = np.fft.rfft(centred, 2 * len(series), axis=0)
-    covariance = np.fft.irfft(np.abs(spectrum) ** 2, axis=0)[: len(series)]
-    correlation = np.divide(
-        covariance, covariance[0], out=np.ones_like(covariance), where=covariance[0] > 0
-    )
-    summed = 2 * np.sum(correlation * np.cumprod(correlation > 0.05, axis=0), axis=0) - 1
-    decay = np.clip(correlation[min(_SHORT_LAG, len(series) - 1)], 0, 0.999) ** (1 / _SHORT_LAG)
-    return np.minimum(summed, _LONG_TAIL * (1 + decay) / (1 - decay))
-
-
-def slowest_subjects(hierarchy: Hierarchy, thetas: np.ndarray) -> np.ndarray | None:
-    if hierarchy.subjects.is_gaussian:  # each sweep draws them afresh
-        return None
-    times = autocorrelation_times(thetas).max(axis=1)
-    return np.sort(np.argsort(-times, kind="stable")[:WIDTH])
-
-
 def warm_up(hierarchy: Hierarchy) -> "Chain":
     """Compile the kernels before the chains' processes start. Returns an example of one."""
-    chain = Chain(hierarchy, 0, 1e-9, rng := np.random.default_rng(0))
+    chain = Chain(hierarchy, 0, 1e-9, rng := Stream(np.random.PCG64(0)))
     chain.draw()
     if not hierarchy.subjects.is_gaussian:
         with np.errstate(**NAN_REFUSES):
@@ -117,7 +88,7 @@ class Chain:
         spacing: float = 1.0,
     ) -> None:
         """`spacing` multiplies the work of the draws that follow the tuning."""
-        hierarchy = with_modes(hierarchy, rng)
+        hierarchy = with_modes(hierarchy, rng := Stream(rng.bit_generator))
         self._hierarchy, self._tune, self._effort, self._rng = hierarchy, tune, effort, rng
         self._refits = {int(share * tune) for share in _REFITS}
         self._thetas: list[np.ndarray] = []
@@ -143,6 +114,8 @@ class Chain:
             )
         self.state = self.sweeper.likelihoods.state_at(population, theta)
         draw_labels(population, POSTERIOR, rng)
+        if earlier is not None:
+            self.steps.weakness = self.sweeper.likelihoods.weakness(self.state)
 
     def _dispersed_start(self, hierarchy: Hierarchy) -> np.ndarray:
         return dispersed_start(hierarchy, self._rng)
@@ -194,7 +167,8 @@ class Chain:
             wanted, spacing = _TUNING_SWEEPS / (1 + is_plain) * max(self._effort, 1.0), 1.0
         wanted = max(wanted, _RECORDING_COST / self.sweeper.cost(self.steps))
         affordable = self._sweeps_within(draw_budget(self._hierarchy, self._effort))
-        return max(1.0, spacing * min(wanted, _FIRST_SHARE * affordable))
+        most = _MOST_AT_FIRST * self._effort
+        return max(1.0, spacing * min(wanted, _FIRST_SHARE * affordable, most))
 
     def _sweeps(self) -> Iterator[Infos]:
         """One, and those of any detour that it starts."""
@@ -213,7 +187,7 @@ class Chain:
         self.steps.adapting = self._drawn <= _ADAPTATION_ENDS * self._tune
         if self._hierarchy.learns_count and not self._earlier:
             self._steer_count()
-        waiting = self._drawn <= _FACTORS_WAIT * self._tune and not self._earlier
+        waiting = self._drawn <= FACTORS_WAIT * self._tune and not self._earlier
         count, self._credit = divmod(self._credit + self.sweeps, 1)
         totals = dict.fromkeys(MOVES, MoveInfo())
         for _ in range(int(count)):
@@ -222,8 +196,8 @@ class Chain:
                 self.state.companion = None
             for infos in self._sweeps():
                 totals |= {move: totals[move].plus(info) for move, info in infos.items()}
-            self.sweeper.hurry(self.state, self.steps, self.spells, self._rng)
-            self.sweeper.keep_pace(self.state, self.steps, self.pace, self._rng)
+            hurry(self.sweeper, self.state, self.steps, self.spells, self._rng)
+            keep_pace(self.sweeper, self.state, self.steps, self.pace, self._rng)
         if self._tune / 2 < self._drawn <= self._tune:
             self._watch_partitions()
         if self._drawn <= self._tune and not self._earlier:
@@ -231,15 +205,10 @@ class Chain:
         return totals
 
     def _steer_count(self) -> None:
-        share, population = self._drawn / max(self._tune, 1), self.state.population
-        start, end = (int(each * self._tune) for each in _SECOND_HOLD)
-        is_held = share <= _FACTORS_WAIT or start < self._drawn <= end
-        self.sweeper.growth = None if is_held else HALVING
-        wanted = 2 + sum(share > each for each in _GROWTH) if share <= _FACTORS_WAIT else 0
-        if self._drawn == start + 1:
-            wanted = occupied(population) + _SPARE
-        wanted = min(wanted, self._hierarchy.clusters)
-        if is_held and wanted > len(population.weights):
+        population = self.state.population
+        held = held_count(population, self._drawn, self._tune)
+        self.sweeper.growth = HALVING if held is None else None
+        if (wanted := min(held or 0, self._hierarchy.clusters)) > len(population.weights):
             self.state.population = resized(population, wanted)
             update_population(self._hierarchy.prior, self.state.population, self._rng)
 
@@ -248,7 +217,7 @@ class Chain:
         self._occupied.append(occupied(self.state.population))
         self._largest.append(largest_cluster(labels))
         if self._drawn == self._tune and self.steps.is_rough and self._has_free_clusters:
-            round_work = self.sweeper.round_cost() / self.sweeper.cost(self.steps)
+            round_work = round_cost(self._hierarchy) / self.sweeper.cost(self.steps)
             self.spells = Spells.learned(self._occupied, self._hierarchy.clusters, round_work)
             if np.median(self._occupied) >= 2:  # otherwise the unusual partitions are the spells
                 # Tuning may have seen a minor partition only, and then most sweeps get all rounds.
@@ -293,6 +262,7 @@ class Chain:
                 population = better_partition(self.sweeper, state, self._rng)
             self.state = likelihoods.state_at(population, thetas[-1])
             self.steps.forget_mismatch()
+            self.steps.weakness = likelihoods.weakness(self.state)
             self._thetas, self._populations = [], []
         elif self._drawn == self._tune:
             series = np.column_stack(

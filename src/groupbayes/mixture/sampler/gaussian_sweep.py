@@ -33,6 +33,7 @@ def gaussian_sweep(
     growth: float | None,
     target: Target,
     rng: np.random.Generator,
+    is_noncentred: bool = True,
 ) -> Infos:
     """It first draws the labels and x. It solves nothing, and leaves e and the excess stale."""
     hierarchy, population = likelihoods.hierarchy, state.population
@@ -41,7 +42,9 @@ def gaussian_sweep(
         state.modes = pick_pairs(likelihoods.log_marginals(conditionals, population.weights), rng)[
             0
         ]
-    tried = redraw_subjects(hierarchy.prior, likelihoods.gaussians(state), target, population, rng)
+    tried = redraw_subjects(
+        hierarchy.prior, likelihoods.gaussians(state), target, population, is_noncentred, rng
+    )
     state.population, infos = move_population(hierarchy, population, growth, target, rng)
     if len(population.effects):
         gaussians = likelihoods.surrogate(state.modes).gaussians

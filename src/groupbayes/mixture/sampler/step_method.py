@@ -21,8 +21,8 @@ from groupbayes.mixture.sampler.chain import Chain, Continuation, warm_up
 from groupbayes.mixture.sampler.options import Options
 from groupbayes.mixture.sampler.pace import largest_cluster
 from groupbayes.mixture.sampler.sweep import MOVES
+from groupbayes.numerics.streams import Stream, kernel_stream
 from groupbayes.pymc_runs import sample_or_stop
-from groupbayes.seeds import stream
 
 _TRACED = (
     "theta",
@@ -92,7 +92,7 @@ class MixtureStep(BlockedStep):
 
     def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         super().setup_chain(rng, tune, draws)
-        self._untraced = tune
+        self._untraced, self._stream = tune, Stream(self.rng.bit_generator)
         self._chain = Chain(
             self._hierarchy, tune, self._effort, self.rng, self._earlier, self._spacing
         )
@@ -102,7 +102,7 @@ class MixtureStep(BlockedStep):
         self._untraced -= 1
         if self._untraced >= 0:
             return point, [stats]
-        values = chain_point(self._hierarchy, self._chain, self.rng)
+        values = chain_point(self._hierarchy, self._chain, self._stream)
         return {name: values[name] for name in point}, [stats]  # PyMC relies on the order
 
 
@@ -178,9 +178,9 @@ def sample(
     options = options if chain is None else replace(options, chains=1, cores=1)
     model = pymc_model(hierarchy)
     with threadpool_limits(1):
-        example = chain_point(hierarchy, warm_up(hierarchy), np.random.default_rng(0))
+        example = chain_point(hierarchy, warm_up(hierarchy), kernel_stream(0))
         if options.sampler == "nuts":
-            start = _nuts_start(hierarchy, stream(options.seed, hierarchy.key, 1))
+            start = _nuts_start(hierarchy, kernel_stream(options.seed, hierarchy.key, 1))
             method = {"nuts_sampler": "nutpie", "initvals": start, "target_accept": 0.9}
         else:
             method = {

@@ -6,7 +6,8 @@ weights[z] N(x | means[z], precisions[z]) p(other parameters) likelihood(theta).
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,18 +29,14 @@ from groupbayes.mixture.moves.info import Infos, MoveInfo
 from groupbayes.mixture.moves.jump import jump
 from groupbayes.mixture.moves.reallocation import SMALL, open_or_close, reallocate
 from groupbayes.mixture.moves.regression import draw_effects
-from groupbayes.mixture.moves.shells import update_population
 from groupbayes.mixture.moves.step_sizes import SWEEPS_A_TRAJECTORY, Steps
 from groupbayes.mixture.moves.telescoping import occupied
 from groupbayes.mixture.sampler.companion import companion_cost, swap_with_companion
 from groupbayes.mixture.sampler.gaussian_sweep import gaussian_sweep, gaussian_sweep_cost
-from groupbayes.mixture.sampler.pace import Pace
 from groupbayes.mixture.sampler.population import move_population
-from groupbayes.mixture.sampler.spells import Spells
 from groupbayes.mixture.surrogate.conditionals import condition
 from groupbayes.mixture.surrogate.likelihoods import Likelihoods
-from groupbayes.mixture.surrogate.target import POSTERIOR, Target, log_corrections
-from groupbayes.numerics.simd import WIDTH
+from groupbayes.mixture.surrogate.target import Target, log_corrections
 from groupbayes.subjects.protocol import Subjects
 
 MOVES = (
@@ -58,20 +55,19 @@ MOVES = (
 )
 
 _SLOW_SUBJECT_MOVES = 2
+_CHEAP = 1 / 3  # of a move of all subjects, which is otherwise the better buy
 _REALLOCATIONS = 4
 _DIVISION_WORK, _MOST_DIVISIONS = 0.03, 150  # the tries are this over a Gaussian sweep's cost
 _REGROUPINGS = 2  # a sweep, where surrogates are rough and the number of clusters moves
-# A small cluster's members stray far from their surrogates, where the tuned steps are refused.
-_SHORTEST_IN_SPELLS = 0.3
 _GRADIENT_COST = 0.8  # likelihoods
 # Unsolvable proposals and runaway trajectories give NaN odds, and NaN is a refusal.
 NAN_REFUSES: dict[str, Any] = {"invalid": "ignore", "over": "ignore", "divide": "ignore"}
-_CALL_COST = 3e-4  # nominal seconds of Python around one likelihood
+CALL_COST = 3e-4  # nominal seconds of Python around one likelihood
 
 
 def solve_cost(subjects: Subjects) -> float:
     """Nominal seconds for the likelihoods of all."""
-    return _CALL_COST + len(subjects.names) * subjects.cost
+    return CALL_COST + len(subjects.names) * subjects.cost
 
 
 class Sweeper:
@@ -82,54 +78,14 @@ class Sweeper:
         # As in `counts`. Tuning holds a learned number for a while, and detours free a given one.
         self.growth = HALVING if self.hierarchy.learns_count else None
         self._batches = [(likelihoods.everyone, self.hierarchy.subjects)]
-        if slow is not None and len(likelihoods.everyone) > WIDTH:
-            self._batches += [(slow, self.hierarchy.subjects.take(slow))] * _SLOW_SUBJECT_MOVES
+        if slow is not None:
+            few = self.hierarchy.subjects.take(slow)
+            if solve_cost(few) < _CHEAP * solve_cost(self.hierarchy.subjects):
+                self._batches += [(slow, few)] * _SLOW_SUBJECT_MOVES
 
-    def round_cost(self) -> float:
-        """Nominal seconds for one of `hurry`'s rounds, outside a spell."""
-        return _CALL_COST + gaussian_sweep_cost(self.hierarchy)
-
-    def _jump(self, state: State, target: Target, rng: np.random.Generator) -> MoveInfo:
+    def jump(self, state: State, target: Target, rng: np.random.Generator) -> MoveInfo:
         each_mode = self.likelihoods.conditionals(state.population, target)
         return jump(self.likelihoods, state, target, rng, each_mode)
-
-    def _extra_trajectory(self, state: State, steps: Steps, rng: np.random.Generator) -> None:
-        """In one round of every few."""
-        if not steps.leaps:
-            move_means(self.likelihoods, state, steps, POSTERIOR, rng)
-        elif rng.random() * SWEEPS_A_TRAJECTORY < 1:
-            shortening = rng.uniform(_SHORTEST_IN_SPELLS, 1)
-            hamiltonian_move(self.likelihoods, state, steps, POSTERIOR, rng, shortening)
-
-    def hurry(self, state: State, steps: Steps, spells: Spells, rng: np.random.Generator) -> None:
-        """See `spells`."""
-        with np.errstate(**NAN_REFUSES):
-            for _ in range(spells.rounds):
-                self._jump(state, POSTERIOR, rng)
-                self._reallocate(state, 2, POSTERIOR, rng)
-                update_population(self.hierarchy.prior, state.population, rng)
-                if occupied(state.population) > spells.usual:
-                    self._extra_trajectory(state, steps, rng)
-                draw_labels(state.population, POSTERIOR, rng)
-
-    def keep_pace(self, state: State, steps: Steps, pace: Pace, rng: np.random.Generator) -> None:
-        """See `pace`."""
-        number = 0
-
-        def confined(move: Callable[[], object]) -> None:
-            before = state.population.copy(), state.excess.copy(), state.modes.copy()
-            move()
-            if not pace.covers(state.population.labels, number):
-                state.population, state.excess, state.modes = before
-
-        with np.errstate(**NAN_REFUSES):
-            while pace.covers(state.population.labels, number):
-                confined(lambda: self._jump(state, POSTERIOR, rng))
-                confined(lambda: self._reallocate(state, 2, POSTERIOR, rng))
-                update_population(self.hierarchy.prior, state.population, rng)
-                self._extra_trajectory(state, steps, rng)
-                confined(lambda: draw_labels(state.population, POSTERIOR, rng))
-                number += 1
 
     def _batches_for(self, steps: Steps) -> list[tuple[np.ndarray, Subjects]]:
         """Joint trajectories set the pace where they run, and no single subject does."""
@@ -139,7 +95,7 @@ class Sweeper:
         """Nominal seconds for `_move_locally`."""
         hierarchy, gaussian = self.hierarchy, gaussian_sweep_cost(self.hierarchy)
         solve, tries = solve_cost(hierarchy.subjects), self._reallocations(steps) / 2
-        total = self._regroupings(steps) * gaussian + tries * (_CALL_COST + gaussian)
+        total = self._regroupings(steps) * gaussian + tries * (CALL_COST + gaussian)
         if hierarchy.prior.sparse and hierarchy.clusters > 1:
             total += solve / 2 + self._redivides(steps) * (solve + _DIVISION_WORK / 25)
         if steps.leaps:
@@ -150,11 +106,11 @@ class Sweeper:
         """Nominal seconds for an average sweep."""
         hierarchy, gaussian = self.hierarchy, gaussian_sweep_cost(self.hierarchy)
         if hierarchy.subjects.is_gaussian:
-            return gaussian + _CALL_COST / 6
+            return gaussian + CALL_COST / 6
         solves, periods = [solve_cost(each) for _, each in self._batches_for(steps)], steps.periods
-        leap = _GRADIENT_COST * solves[0] + _CALL_COST + gaussian
-        swap = solves[0] + companion_cost(hierarchy, steps.is_rough)
-        local = sum(solves[1:]) + 1.5 * self._jumps(steps) * (_CALL_COST + gaussian)
+        leap = _GRADIENT_COST * solves[0] + CALL_COST + gaussian
+        swap = solves[0] + companion_cost(hierarchy, steps)
+        local = sum(solves[1:]) + 1.5 * self._jumps(steps) * (CALL_COST + gaussian)
         local += self._population_cost(steps)
         trajectory = leap * (steps.leaps + 2) * (steps.leaps > 0)
         parts = local / periods.local, trajectory / periods.trajectory, swap / periods.swap
@@ -166,7 +122,7 @@ class Sweeper:
         )
         return infos
 
-    def _reallocate(
+    def reallocate(
         self, state: State, tries: int, target: Target, rng: np.random.Generator
     ) -> MoveInfo:
         info, conditionals = MoveInfo(), None
@@ -206,10 +162,11 @@ class Sweeper:
 
     def sweep(self, state: State, steps: Steps, target: Target, rng: np.random.Generator) -> Infos:
         """Update `state`."""
+        steps.sweeps += 1
         if self.hierarchy.subjects.is_gaussian:
             state.e = rng.normal(size=state.e.shape)
-            return self.gaussian_sweep(state, target, rng)
-        steps.sweeps += 1
+            is_noncentred = steps.sweeps % steps.noncentred_period == 0
+            return gaussian_sweep(self.likelihoods, state, self.growth, target, rng, is_noncentred)
         with np.errstate(**NAN_REFUSES):
             infos = self._exact_sweep(state, steps, target, rng)
             if steps.adapting:
@@ -228,7 +185,7 @@ class Sweeper:
         arguments = likelihoods, state, steps, target, rng
         is_local = steps.sweeps % periods.local == 0
         if is_local and self._jumps(steps):
-            infos["jump"] = self._jump(state, target, rng)
+            infos["jump"] = self.jump(state, target, rng)
         conditionals = condition(likelihoods.gaussians(state), target, state.population)
         for batch in self._batches_for(steps)[: None if is_local else 1]:
             infos["subject"] = infos["subject"].plus(
@@ -237,13 +194,62 @@ class Sweeper:
         if steps.leaps and steps.sweeps % periods.trajectory == 0:
             infos["hamiltonian"] = hamiltonian_move(*arguments)
         if steps.sweeps % periods.swap == 0:
-            infos["swap"] = swap_with_companion(
-                likelihoods, state, self.growth, steps.is_rough, target, rng
-            )
-            steps.observe_swap(infos["swap"].acceptance)
+            infos["swap"] = swap_with_companion(*arguments, self.growth)
         if is_local and not self.hierarchy.is_independent:
             infos |= self._move_locally(state, steps, target, rng)
+        if periods.swap == 1:
+            for move, info in self._work_in_excursion(state, steps, target, rng):
+                infos[move] = infos[move].plus(info)
         return infos
+
+    def _work_in_excursion(
+        self, state: State, steps: Steps, target: Target, rng: np.random.Generator
+    ) -> Iterator[tuple[str, MoveInfo]]:
+        """Swaps seldom reach or leave states whose excess is far above the usual.
+
+        So those get rounds of the moves that follow the true likelihoods. As in `pace`, each round
+        runs only above its own level, and a step that leaves that set is taken back.
+        """
+        likelihoods = self.likelihoods
+        arguments = likelihoods, state, steps, target, rng
+
+        def confined(level: float, move: Callable[[], MoveInfo]) -> MoveInfo:
+            before, info = state.copy(), move()
+            if self._mismatch(state, target) > level:
+                return info
+            state.population, state.e = before.population, before.e
+            state.excess, state.modes = before.excess, before.modes
+            return info._replace(accepted=0.0)
+
+        def step_subjects() -> MoveInfo:
+            conditionals = condition(likelihoods.gaussians(state), target, state.population)
+            return move_subjects(*arguments, conditionals, *self._batches[0])
+
+        def regroup() -> MoveInfo:
+            if self.growth is None:
+                return self.reallocate(state, 2, target, rng)
+            return open_or_close(likelihoods, state, self.growth, target, rng)
+
+        if steps.wants_practice:
+            yield "hamiltonian", hamiltonian_move(*arguments)
+        for level in steps.excursion_levels:
+            if not self._mismatch(state, target) > level:
+                return
+            yield "subject", confined(level, step_subjects)
+            if rng.random() * SWEEPS_A_TRAJECTORY < 1:
+                yield "hamiltonian", confined(level, lambda: hamiltonian_move(*arguments))
+            else:
+                yield "mean", confined(level, lambda: move_means(*arguments))
+            if self.hierarchy.clusters > 1 and len(state.population.weights) > 1:
+                k = int(rng.integers(len(state.population.weights)))
+                yield "jump", confined(level, lambda: self.jump(state, target, rng))
+                yield (
+                    "exchange",
+                    confined(level, partial(exchange, likelihoods, state, target, rng, k)),
+                )
+            if self.hierarchy.clusters > 1:
+                yield "reallocation", confined(level, regroup)
+            yield from self._move_population(state, target, rng).items()
 
     def _move_locally(
         self, state: State, steps: Steps, target: Target, rng: np.random.Generator
@@ -267,7 +273,7 @@ class Sweeper:
             k = int(rng.integers(clusters))
             infos["exchange"] = exchange(likelihoods, state, target, rng, k)
         if clusters > 1 and self.growth is None:
-            infos["reallocation"] = self._reallocate(state, self._reallocations(steps), target, rng)
+            infos["reallocation"] = self.reallocate(state, self._reallocations(steps), target, rng)
         for _ in range(self._regroupings(steps)):
             if self.growth is not None:
                 info = open_or_close(likelihoods, state, self.growth, target, rng)

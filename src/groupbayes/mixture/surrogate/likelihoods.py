@@ -64,6 +64,12 @@ class Likelihoods:
         variances = np.linalg.inv(precisions + np.diag(1 / spread)).diagonal(axis1=1, axis2=2)
         return 1 - variances.mean(axis=0) / spread
 
+    def weakness(self, state: State) -> float:
+        """The largest share of a parameter's spread that a typical subject's data leave open."""
+        typical = state.population.precisions[np.bincount(state.population.labels).argmax()]
+        left = np.linalg.inv(typical + self.gaussians(state).precision).mean(axis=0)
+        return float(np.max(np.diag(left) * np.diag(typical), initial=0.0))
+
     def surrogate(self, modes: np.ndarray) -> Surrogate:
         """Each subject's term under `modes`."""
         if self.is_multimodal and not np.array_equal(modes, self._chosen[0]):

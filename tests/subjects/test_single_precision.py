@@ -1,0 +1,49 @@
+"""The form of a DCM's likelihood that the sampler uses."""
+
+import pickle
+
+import numpy as np
+import pytest
+from builders import array_study, noise, small_dcm_study
+
+import groupbayes as gb
+from groupbayes.subjects.protocol import for_sampling
+
+
+def test_it_is_within_a_hundredth_of_a_nat_and_a_subject_does_not_depend_on_the_others():
+    study, truth = small_dcm_study(subjects=19, scans=200)
+    theta, quick = truth + 0.01 * noise(*truth.shape), for_sampling(study._subjects)
+    theta[3, 0] = 5.0  # it explodes
+    found, exact = quick.log_likelihood(theta), study._subjects.log_likelihood(theta)
+    assert found[3] == -np.inf
+    assert not np.array_equal(found, exact)
+    np.testing.assert_allclose(found, exact, atol=0.01, rtol=0)
+    rows = np.array([18, 2])
+    np.testing.assert_array_equal(quick.take(rows).log_likelihood(theta[rows]), found[rows])
+
+
+def test_one_faint_series_keeps_the_study_in_double_precision():
+    bold = noise(2, 64, 2)
+    bold[1, :, 0] *= 0.01
+    study = array_study(bold, convention="raman")
+    theta = np.tile(study.priors["mean"] + 0.01, (2, 1))
+    np.testing.assert_array_equal(
+        for_sampling(study._subjects).log_likelihood(theta), study._subjects.log_likelihood(theta)
+    )
+
+
+def test_the_runs_of_a_subject_get_it_too():
+    study, theta = small_dcm_study(subjects=2)
+    other = small_dcm_study(subjects=2, noise_sd=0.1)[0]
+    both = for_sampling(gb.Study.from_runs([study, other])._subjects).log_likelihood(theta)
+    parts = [for_sampling(each._subjects).log_likelihood(theta) for each in (study, other)]
+    assert both == pytest.approx(sum(parts), rel=1e-12)
+
+
+def test_blocks_are_laid_out_anew_after_pickling():
+    study, theta = small_dcm_study(subjects=2)
+    before = (quick := for_sampling(study._subjects)).log_likelihood(theta)
+    copied = pickle.loads(pickle.dumps(quick))
+    assert not copied._plans
+    assert not copied._noise_blocks
+    np.testing.assert_array_equal(copied.log_likelihood(theta), before)
