@@ -53,8 +53,12 @@ def two_groups():
 
 def use_only(moves, monkeypatch, leaps=3):
     """One way of moving the population, so that the others cannot hide a bias in it."""
-    periods = Periods(10**9, 3, 1) if moves == "swaps" else Periods(1, 3, np.inf)
-    monkeypatch.setattr(Steps, "periods", periods)
+    has_swaps = moves in ("swaps", "excursions")
+    monkeypatch.setattr(
+        Steps, "periods", Periods(10**9, 3, 1) if has_swaps else Periods(1, 3, np.inf)
+    )
+    levels = property(lambda steps: steps._mismatch_mean + steps._mismatch * np.r_[-0.3, 0.5])
+    monkeypatch.setattr(Steps, "excursion_levels", levels if moves == "excursions" else [])
     monkeypatch.setattr(Steps, "leaps", leaps if moves == "hamiltonian" else 0)
 
 

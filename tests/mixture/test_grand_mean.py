@@ -45,7 +45,7 @@ def assert_matches_the_exact_sum(draws, variances):
     np.testing.assert_array_less(errors, 4 * statistic("mcse", draws, method="mean"))
 
 
-@pytest.mark.parametrize("moves", ["gaussian", "proposals", "hamiltonian", "swaps"])
+@pytest.mark.parametrize("moves", ["gaussian", "proposals", "hamiltonian", "swaps", "excursions"])
 @pytest.mark.slow
 def test_partitions_the_grand_mean_and_the_spread_are_exact(moves, monkeypatch):
     study = STUDY if moves == "gaussian" else gb.Study(DisguisedSubjects(STUDY._subjects))

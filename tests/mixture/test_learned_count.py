@@ -59,6 +59,7 @@ def expected(count_prior):
         ("auto", "proposals"),
         ("auto", "hamiltonian"),
         ("auto", "swaps"),
+        ("auto", "excursions"),
         (3, "gaussian"),
         (3, "swaps"),
         (3, "hamiltonian"),

@@ -30,11 +30,8 @@ SWEEPS_A_TRAJECTORY = 3
 _SWAPS_HELP, _SWAPS_LEAD, _SWAPS_SUFFICE = 0.05, 0.13, 0.3
 _SWAP_MEMORY = 80
 _DIVISIBLE = 0.02  # an acceptance
-_EXCURSION, _EXCURSION_SDS, _EXCURSION_RISES = (
-    5.0,
-    2.5,
-    (0.0, 1.0, 2.0, 3.0, 4.0),
-)  # nats, SDs, nats
+_EXCURSION, _EXCURSION_SDS = 5.0, 2.5  # above the usual excess: nats, and SDs if that is more
+_EXCURSION_ROUNDS = 5  # their levels lie a nat apart
 _PRACTICE = 16  # once in so many sweeps
 _TUNED = 40  # trajectories
 _STRONG_DATA = 0.3  # a weakness
@@ -167,7 +164,7 @@ class Steps:
     def excursion_levels(self) -> list[float]:
         """Of the summed log corrections. Each that a state exceeds earns it a round of moves."""
         first = self._mismatch_mean + max(_EXCURSION, _EXCURSION_SDS * self._mismatch)
-        return [first + rise for rise in _EXCURSION_RISES]
+        return [first + rise for rise in range(_EXCURSION_ROUNDS)]
 
     @property
     def wants_practice(self) -> bool:

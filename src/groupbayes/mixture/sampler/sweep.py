@@ -29,6 +29,7 @@ from groupbayes.mixture.moves.info import Infos, MoveInfo
 from groupbayes.mixture.moves.jump import jump
 from groupbayes.mixture.moves.reallocation import SMALL, open_or_close, reallocate
 from groupbayes.mixture.moves.regression import draw_effects
+from groupbayes.mixture.moves.shells import update_population
 from groupbayes.mixture.moves.step_sizes import SWEEPS_A_TRAJECTORY, Steps
 from groupbayes.mixture.moves.telescoping import occupied
 from groupbayes.mixture.sampler.companion import companion_cost, swap_with_companion
@@ -225,6 +226,10 @@ class Sweeper:
             conditionals = condition(likelihoods.gaussians(state), target, state.population)
             return move_subjects(*arguments, conditionals, *self._batches[0])
 
+        def exchange_any() -> MoveInfo:
+            k = int(rng.integers(len(state.population.weights)))
+            return exchange(likelihoods, state, target, rng, k)
+
         def regroup() -> MoveInfo:
             if self.growth is None:
                 return self.reallocate(state, 2, target, rng)
@@ -237,16 +242,15 @@ class Sweeper:
                 return
             yield "subject", confined(level, step_subjects)
             if rng.random() * SWEEPS_A_TRAJECTORY < 1:
-                yield "hamiltonian", confined(level, lambda: hamiltonian_move(*arguments))
+                # Its redraw is not reversible, so it must follow whether or not the step stays.
+                trajectory = partial(hamiltonian_move, *arguments, refresh=lambda *_: None)
+                yield "hamiltonian", confined(level, trajectory)
+                update_population(self.hierarchy.prior, state.population, rng)
             else:
                 yield "mean", confined(level, lambda: move_means(*arguments))
             if self.hierarchy.clusters > 1 and len(state.population.weights) > 1:
-                k = int(rng.integers(len(state.population.weights)))
                 yield "jump", confined(level, lambda: self.jump(state, target, rng))
-                yield (
-                    "exchange",
-                    confined(level, partial(exchange, likelihoods, state, target, rng, k)),
-                )
+                yield "exchange", confined(level, exchange_any)
             if self.hierarchy.clusters > 1:
                 yield "reallocation", confined(level, regroup)
             yield from self._move_population(state, target, rng).items()
