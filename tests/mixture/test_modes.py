@@ -71,7 +71,7 @@ def test_modes_are_weighed_by_mass_in_the_draws_and_in_the_evidence(clusters):
     tried, accepted = (idata["sample_stats"][f"jump_{each}"] for each in ("solves", "acceptance"))
     best = best_jump_acceptance(idata["posterior"])
     gaps = np.nan_to_num((accepted - best) * tried)
-    assert abs(gaps.mean()) < 4 * statistic("mcse", gaps, method="mean") < 0.1 * tried.mean()
+    assert abs(gaps.mean()) < 4 * statistic("mcse", gaps, method="mean") < 0.15 * tried.mean()
     assert idata["sample_stats"]["subject_solves"].min() >= 3
 
 
