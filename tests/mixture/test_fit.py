@@ -30,7 +30,8 @@ def test_dcm_clusters_parameters_and_noise_come_back(dcm_fit):
     low, high = np.quantile(posterior["theta"], [0.025, 0.975], axis=(0, 1))
     covered = ((low < theta) & (theta < high))[:11]
     assert covered.sum() >= stats.binom.ppf(0.001, covered.size, 0.95)
-    assert np.median((high - low)[:11, :4]) < 0.15
+    # Long runs, with swaps and without, give this width. Runs of 400 draws scatter by 0.004.
+    assert np.median((high - low)[:11, :4]) == pytest.approx(0.148, abs=4 * 0.004)
     assert posterior["noise_sd"][:, :, :11].mean() == pytest.approx(
         0.08, rel=4 / np.sqrt(2 * 22 * 64)
     )

@@ -176,6 +176,7 @@ def test_chains_saved_without_the_largest_cluster_are_continued(older, tmp_path,
         (1.03, 4, None),
         (1.03, 2, 2),
         (1.03, 0.5, 4),
+        (1.3, 1, None),
     ],
 )
 def test_only_a_near_miss_is_continued_past_the_limit_of_work(rhat, had, factor):
@@ -223,7 +224,7 @@ def test_a_whole_comparison_shows_one_bar_that_only_advances(monkeypatch, capsys
 @pytest.mark.parametrize("clusters", ["auto", "robust"])
 @pytest.mark.slow
 def test_a_learned_count_and_heavy_tails_are_continued_where_they_ended(clusters, monkeypatch):
-    def twice(hierarchy, checks, raw, options, had, together):
+    def twice(hierarchy, checks, raw, options, had, *_):
         return Extension(np.arange(len(had)), 2, 2 * had[0])
 
     monkeypatch.setattr(run, "extension", twice)

@@ -149,7 +149,7 @@ def test_the_evidence_of_an_ode_study_is_the_integral_on_a_grid():
         abs(table["log_evidence"] - [alone.sum(), together]), 4 * table["se"]
     )
     assert table["se"].max() <= 0.15
-    own = gb.subject_evidence(study, draws=400, tune=100, **QUIET)
+    own = gb.subject_evidence(study, tune=100, **QUIET)  # enough draws to be continued in a tail
     errors = np.array(list(own.attrs["se"]["log_evidence"].values()))
     assert errors.max() < 0.05
     with pytest.raises(gb.InputError, match="Raise draws"):

@@ -10,14 +10,17 @@ import groupbayes as gb
 from groupbayes.subjects.protocol import for_sampling
 
 
-def test_it_is_within_a_hundredth_of_a_nat_and_a_subject_does_not_depend_on_the_others():
+def test_rounding_stays_within_the_solvers_accuracy_and_no_subject_depends_on_another():
     study, truth = small_dcm_study(subjects=19, scans=200)
     theta, quick = truth + 0.01 * noise(*truth.shape), for_sampling(study._subjects)
     theta[3, 0] = 5.0  # it explodes
     found, exact = quick.log_likelihood(theta), study._subjects.log_likelihood(theta)
     assert found[3] == -np.inf
     assert not np.array_equal(found, exact)
-    np.testing.assert_allclose(found, exact, atol=0.01, rtol=0)
+    # What an error of 1e-3 of the signal's SD does to 400 readings with this noise.
+    signal = np.std(list(study.predict(truth).values()))
+    np.testing.assert_allclose(found, exact, atol=np.sqrt(400) * 1e-3 * signal / 0.08, rtol=0)
+    assert np.median(np.abs(np.delete(found, 3) - np.delete(exact, 3))) < 0.005
     rows = np.array([18, 2])
     np.testing.assert_array_equal(quick.take(rows).log_likelihood(theta[rows]), found[rows])
 

@@ -54,7 +54,7 @@ def _lagging(hierarchy: Hierarchy, raw: xr.DataTree) -> np.ndarray:
     return rows if len(rows) and _saving(rows, len(everyone)) > 1 else everyone
 
 
-def is_hopeless(checks: Diagnostics, options: Options, number: int) -> bool:
+def _is_hopeless(checks: Diagnostics, options: Options, number: int) -> bool:
     """Whether to give up before continuation `number`, from 1.
 
     A first run is short, so without `draws` even chains that are far apart get one more.
@@ -71,12 +71,13 @@ def extension(
     options: Options,
     had: np.ndarray,
     together: bool = False,
+    number: int = 1,
 ) -> Extension | None:
     """The further work within the limit, if any. `had` is each subject's sweeps a draw so far.
 
     `together` says that added terms may tie even independent subjects to each other.
     """
-    if options.chains * options.draws < _FEWEST_DRAWS:
+    if options.chains * options.draws < _FEWEST_DRAWS or _is_hopeless(checks, options, number):
         return None
     rows = np.arange(len(had)) if together else _lagging(hierarchy, raw)
     shortfall = np.fmax(MIN_ESS / checks.min_ess, (checks.max_rhat - 1) / (MAX_RHAT - 1))

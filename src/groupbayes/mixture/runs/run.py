@@ -26,7 +26,6 @@ from groupbayes.mixture.runs.continuation import (
     Extension,
     continuation,
     extension,
-    is_hopeless,
     most_continuations,
     spliced,
 )
@@ -194,9 +193,9 @@ class Run:
         had = np.full(len(hierarchy.subjects.names), sweeps)
         for number in range(1, most_continuations(options) + 1):
             together = self._additions is not None
-            if checks.converged or is_hopeless(checks, options, number):
-                break
-            if not (further := extension(hierarchy, checks, raw, options, had, together)):
+            if checks.converged or not (
+                further := extension(hierarchy, checks, raw, options, had, together, number)
+            ):
                 break
             had[further.rows] = further.sweeps
             checks = check(raw := self._continued(key, hierarchy, raw, further, number))
