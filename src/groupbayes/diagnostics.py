@@ -1,5 +1,6 @@
 """Whether a sample can be trusted, by ArviZ's R-hat and effective sample sizes."""
 
+import math
 import warnings
 from dataclasses import dataclass
 
@@ -7,10 +8,11 @@ import numpy as np
 import xarray as xr
 
 from groupbayes.errors import listing
+from groupbayes.numerics.convergence import rank_rhat_and_ess
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
-_BATCH = 2_000_000  # values; ranking them takes several copies
+_BATCH = 50_000  # values, so that their copies stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,18 @@ def statistic(name: str, draws: np.ndarray, **options: object) -> np.ndarray:
 
 def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of (chain, draw, ...). The ESS is the smaller of the bulk's and the tails'."""
+    entries = np.moveaxis(draws.reshape(*draws.shape[:2], math.prod(draws.shape[2:])), 2, 0)
+    found, size = np.empty((2, len(entries))), max(_BATCH // math.prod(draws.shape[:2]), 1)
+    for start in range(0, len(entries), size):
+        batch = np.array(entries[start : start + size], float, order="C")
+        is_regular = len(draws) > 1 and draws.shape[1] >= 4 and np.isfinite(batch).all()
+        found[:, start : start + size] = (
+            rank_rhat_and_ess(batch) if is_regular else _one_by_one(np.moveaxis(batch, 0, 2))
+        )
+    return found[0].reshape(draws.shape[2:]), found[1].reshape(draws.shape[2:])
+
+
+def _one_by_one(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     tail = statistic("ess", draws, method="tail", prob=(0.05, 0.95))
     return statistic("rhat", draws), np.minimum(statistic("ess", draws, method="bulk"), tail)
 
@@ -93,12 +107,7 @@ def _complaint(
 def diagnose(posterior: xr.Dataset, cure: str) -> Diagnostics:
     """Check every entry of every variable in `posterior`. `cure` is the advice on failure."""
     arrays = [variable.values.reshape(*variable.shape[:2], -1) for variable in posterior.values()]
-    batches = [
-        each
-        for draws in arrays
-        for each in np.array_split(draws, min(1 + draws.size // _BATCH, max(draws.shape[2], 1)), 2)
-    ]
-    rhat, ess = np.concatenate([rhat_and_ess(np.asarray(each, float)) for each in batches], axis=1)
+    rhat, ess = np.concatenate([rhat_and_ess(each) for each in arrays], axis=1)
     entries = [entry for variable in posterior.values() for entry in entry_names(variable)]
     variables = np.repeat(list(map(str, posterior)), [draws.shape[2] for draws in arrays])
     problems = []
