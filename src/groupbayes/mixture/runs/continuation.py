@@ -87,7 +87,7 @@ def extension(
     # Few subjects are cheap, so those who have fallen short before get a wide margin.
     wanted = _MARGIN * shortfall * (saving if sweeps > had.min() else 1)
     limit = min(room, _LARGEST_FACTOR) * saving
-    factor = min(math.ceil(wanted), round(limit))
+    factor = min(math.ceil(wanted), max(round(wanted), 2), round(limit))
     return Extension(rows, factor, factor * sweeps) if factor > 1 else None
 
 

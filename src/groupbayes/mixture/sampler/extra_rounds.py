@@ -1,7 +1,5 @@
 """The rounds of moves that `spells` and `pace` add after a sweep."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from groupbayes.mixture.model.hierarchy import Hierarchy
@@ -12,6 +10,7 @@ from groupbayes.mixture.moves.hamiltonian import hamiltonian_move
 from groupbayes.mixture.moves.shells import update_population
 from groupbayes.mixture.moves.step_sizes import SWEEPS_A_TRAJECTORY, Steps
 from groupbayes.mixture.moves.telescoping import occupied
+from groupbayes.mixture.sampler.confinement import confined
 from groupbayes.mixture.sampler.gaussian_sweep import gaussian_sweep_cost
 from groupbayes.mixture.sampler.pace import Pace
 from groupbayes.mixture.sampler.spells import Spells
@@ -54,18 +53,14 @@ def keep_pace(
 ) -> None:
     number = 0
 
-    def confined(move: Callable[[], object]) -> None:
-        before = state.copy()
-        move()
-        if not pace.covers(state.population.labels, number):
-            state.population, state.excess = before.population, before.excess
-            state.modes = before.modes
+    def is_covered() -> bool:
+        return pace.covers(state.population.labels, number)
 
     with np.errstate(**NAN_REFUSES):
-        while pace.covers(state.population.labels, number):
-            confined(lambda: sweeper.jump(state, POSTERIOR, rng))
-            confined(lambda: sweeper.reallocate(state, 2, POSTERIOR, rng))
+        while is_covered():
+            confined(state, is_covered, lambda: sweeper.jump(state, POSTERIOR, rng))
+            confined(state, is_covered, lambda: sweeper.reallocate(state, 2, POSTERIOR, rng))
             update_population(sweeper.hierarchy.prior, state.population, rng)
             _trajectory(sweeper, state, steps, rng)
-            confined(lambda: draw_labels(state.population, POSTERIOR, rng))
+            confined(state, is_covered, lambda: draw_labels(state.population, POSTERIOR, rng))
             number += 1

@@ -33,6 +33,7 @@ from groupbayes.mixture.moves.shells import update_population
 from groupbayes.mixture.moves.step_sizes import SWEEPS_A_TRAJECTORY, Steps
 from groupbayes.mixture.moves.telescoping import occupied
 from groupbayes.mixture.sampler.companion import companion_cost, swap_with_companion
+from groupbayes.mixture.sampler.confinement import confined
 from groupbayes.mixture.sampler.gaussian_sweep import gaussian_sweep, gaussian_sweep_cost
 from groupbayes.mixture.sampler.population import move_population
 from groupbayes.mixture.surrogate.conditionals import condition
@@ -214,13 +215,8 @@ class Sweeper:
         likelihoods = self.likelihoods
         arguments = likelihoods, state, steps, target, rng
 
-        def confined(level: float, move: Callable[[], MoveInfo]) -> MoveInfo:
-            before, info = state.copy(), move()
-            if self._mismatch(state, target) > level:
-                return info
-            state.population, state.e = before.population, before.e
-            state.excess, state.modes = before.excess, before.modes
-            return info._replace(accepted=0.0)
+        def above(level: float, move: Callable[[], MoveInfo]) -> MoveInfo:
+            return confined(state, lambda: self._mismatch(state, target) > level, move)
 
         def step_subjects() -> MoveInfo:
             conditionals = condition(likelihoods.gaussians(state), target, state.population)
@@ -240,19 +236,19 @@ class Sweeper:
         for level in steps.excursion_levels:
             if not self._mismatch(state, target) > level:
                 return
-            yield "subject", confined(level, step_subjects)
+            yield "subject", above(level, step_subjects)
             if rng.random() * SWEEPS_A_TRAJECTORY < 1:
                 # Its redraw is not reversible, so it must follow whether or not the step stays.
                 trajectory = partial(hamiltonian_move, *arguments, refresh=lambda *_: None)
-                yield "hamiltonian", confined(level, trajectory)
+                yield "hamiltonian", above(level, trajectory)
                 update_population(self.hierarchy.prior, state.population, rng)
             else:
-                yield "mean", confined(level, lambda: move_means(*arguments))
+                yield "mean", above(level, lambda: move_means(*arguments))
             if self.hierarchy.clusters > 1 and len(state.population.weights) > 1:
-                yield "jump", confined(level, lambda: self.jump(state, target, rng))
-                yield "exchange", confined(level, exchange_any)
+                yield "jump", above(level, lambda: self.jump(state, target, rng))
+                yield "exchange", above(level, exchange_any)
             if self.hierarchy.clusters > 1:
-                yield "reallocation", confined(level, regroup)
+                yield "reallocation", above(level, regroup)
             yield from self._move_population(state, target, rng).items()
 
     def _move_locally(
