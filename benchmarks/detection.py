@@ -38,8 +38,9 @@ def as_series(values, rng):
     design |= {"inputs": inputs, "regions": list("PQRS"), "convention": "raman", "delays": 2.0}
     blank = gb.Study.from_arrays(rng.normal(size=(SUBJECTS, SCANS, 4)), **design)
     theta = np.tile(blank.priors["mean"] + blank.priors.index.str.startswith("C:"), (SUBJECTS, 1))
-    theta[:, :PARAMETERS] += SERIES_SD * values
-    bold = np.array(list(blank.predict(theta).values()))
+    offsets = np.pad(SERIES_SD * values, [(0, 0), (0, theta.shape[1] - PARAMETERS)])
+    while np.isnan(bold := np.array(list(blank.predict(theta + offsets).values()))).any():
+        offsets[np.isnan(bold).any(axis=(1, 2))] *= 0.8  # an outlier's network was unstable
     return gb.Study.from_arrays(
         bold + bold.std(axis=1).mean() / 5 * rng.normal(size=bold.shape), **design
     )
