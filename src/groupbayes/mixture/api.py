@@ -92,7 +92,9 @@ def _count_doubts(result: Fit) -> list[str]:
     if limit["probability"] > _AT_THE_LIMIT and could_be_more:
         doubts.append(
             f"The largest number of clusters allowed, {limit.name}, has the probability "
-            f"{limit['probability']:.2f}, so there may be more. Raise max_clusters."
+            f"{limit['probability']:.2f}, so there may be more. One skewed or heavy-tailed "
+            "population is also cut into many clusters, so first compare them with "
+            'clusters="robust". Raise max_clusters if they hold up.'
         )
     return list(filter(None, doubts))
 
