@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from groupbayes.errors import listing
-from groupbayes.numerics.convergence import rank_rhat_and_ess
+from groupbayes.numerics.convergence import TAILS, rank_rhat_and_ess
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
@@ -79,7 +79,7 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _one_by_one(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    tail = statistic("ess", draws, method="tail", prob=(0.05, 0.95))
+    tail = statistic("ess", draws, method="tail", prob=TAILS)
     return statistic("rhat", draws), np.minimum(statistic("ess", draws, method="bulk"), tail)
 
 

@@ -7,7 +7,7 @@ Arrays are (entry, chain, draw), with finite values and at least four draws.
 import numpy as np
 from scipy import fft, special
 
-_TAILS = (0.05, 0.95)
+TAILS = (0.05, 0.95)
 
 
 def _halves(draws: np.ndarray) -> np.ndarray:
@@ -64,7 +64,7 @@ def rank_rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     halves = _halves(draws)
     scores = _normal_scores(halves)
     folded = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
-    edges = np.quantile(draws, _TAILS, axis=(1, 2), keepdims=True)
+    edges = np.quantile(draws, TAILS, axis=(1, 2), keepdims=True)
     with np.errstate(invalid="ignore", divide="ignore"):  # a constant has no R-hat
         bulk, spread = _rhat(scores), _rhat(folded)
         sizes = [_ess(scores), *(_ess(1.0 * (halves <= edge)) for edge in edges)]
