@@ -5,8 +5,10 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 import warnings
+import weakref
 from pathlib import Path
 
 import arviz as az
@@ -15,6 +17,7 @@ import pytest
 from builders import small_dcm_study
 
 import groupbayes as gb
+from groupbayes.calls import public_call
 from groupbayes.report.outputs import prepare
 
 PACKAGE, TESTS = Path(gb.__file__).parent, Path(__file__).parent
@@ -62,14 +65,63 @@ def test_ctrl_c_raises_within_seconds_and_leaves_no_worker(tmp_path):
                 assert process.stdout.readline() == "running\n"
                 time.sleep(1.5 + 0.37 * attempt)
                 os.killpg(process.pid, signal.SIGINT)
-                start = time.monotonic()
-                assert process.stdout.readline() == "stopped\n"
-                assert time.monotonic() - start < 30
+                (deadline := threading.Timer(30, process.kill)).start()
+                answer = process.stdout.readline()
+                deadline.cancel()
+                assert answer == "stopped\n"
             assert process.stdout.readline() == "running\n"
             children = psutil.Process(process.pid).children()
             assert not [each for each in children if "tracker" not in " ".join(each.cmdline())]
         finally:
             os.killpg(process.pid, signal.SIGKILL)
+
+
+def ctrl_c():
+    signal.raise_signal(signal.SIGINT)
+
+
+def ctrl_c_in_a_finaliser():
+    weakref.finalize(set(), ctrl_c)
+
+
+def ctrl_c_under_a_catch_all():
+    try:
+        ctrl_c()
+    except BaseException:
+        return
+
+
+def ctrl_c_turned_into_another_error():
+    try:
+        ctrl_c()
+    except BaseException as error:
+        raise RuntimeError from error
+
+
+@pytest.mark.parametrize(
+    "press",
+    [ctrl_c, ctrl_c_in_a_finaliser, ctrl_c_under_a_catch_all, ctrl_c_turned_into_another_error],
+)
+def test_ctrl_c_stops_a_call_wherever_it_lands(press):
+    done = []
+
+    @public_call
+    def work():
+        try:
+            press()
+            done.append("the rest")
+        finally:
+            done.append("cleaning up")
+
+    handler, hook = signal.signal(signal.SIGINT, signal.default_int_handler), sys.unraisablehook
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            work()
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert done == ["cleaning up"]
+    assert (sys.getprofile(), sys.unraisablehook) == (None, hook)
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import wraps
 from types import FrameType
 from typing import Any
@@ -13,6 +14,16 @@ from groupbayes.errors import WARNED
 
 class Interrupt(BaseException):
     """Ctrl-C on its way out. PyMC would swallow a KeyboardInterrupt and start the next chain."""
+
+    def __init__(self, on_dropped: Callable[[], None] | None = None) -> None:
+        self._on_dropped = on_dropped
+
+    def __del__(self) -> None:
+        if self._on_dropped:
+            self._on_dropped()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Interrupt, ()  # a forked worker sends it to its parent
 
 
 def _is_callback(frame: FrameType | None) -> bool:
@@ -29,16 +40,45 @@ def _is_callback(frame: FrameType | None) -> bool:
     return any(name.startswith(("numba", "llvmlite", "ctypes", "namedtuple_")) for name in modules)
 
 
-def _raise_when_safe(frame: FrameType | None, *_: Any) -> None:
-    if not _is_callback(frame):
-        raise Interrupt  # which also removes this profile function
+class _CtrlC:
+    """Raises an `Interrupt` when it is safe, and again whenever one is dropped on its way out.
 
+    Python drops whatever a finaliser raises, and the garbage collector may run one at any time.
+    """
 
-def _on_interrupt(number: int, frame: FrameType | None) -> None:
-    _raise_when_safe(frame)
-    sys.setprofile(
-        lambda frame, *_: None if frame.f_globals is globals() else _raise_when_safe(frame)
-    )
+    def __init__(self) -> None:
+        self._is_pending = False
+
+    def __enter__(self) -> None:
+        self._report_unraisable = sys.unraisablehook
+        signal.signal(signal.SIGINT, self._on_signal)
+
+    def __exit__(self, kind: Any, error: BaseException | None, _: Any) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if self._is_pending:
+            self._is_pending, sys.unraisablehook = False, self._report_unraisable
+            sys.setprofile(None)
+        elif not isinstance(error, Interrupt):
+            return
+        raise KeyboardInterrupt from None
+
+    def _on_signal(self, number: int, frame: FrameType | None) -> None:
+        self._is_pending, sys.unraisablehook = True, self._on_unraisable
+        self._raise_if_safe(frame)
+        self._try_again()
+
+    def _on_unraisable(self, unraisable: Any) -> None:
+        if not isinstance(unraisable.exc_value, Interrupt):
+            self._report_unraisable(unraisable)
+
+    def _try_again(self) -> None:
+        if self._is_pending:
+            sys.setprofile(self._raise_if_safe)
+
+    def _raise_if_safe(self, frame: FrameType | None, *_: Any) -> None:
+        is_here = frame is not None and frame.f_globals is globals()
+        if not (is_here or _is_callback(frame)):
+            raise Interrupt(self._try_again)  # which also removes this profile function
 
 
 def public_call[**P, T](function: Callable[P, T]) -> Callable[P, T]:
@@ -52,14 +92,9 @@ def public_call[**P, T](function: Callable[P, T]) -> Callable[P, T]:
             and signal.getsignal(signal.SIGINT) is signal.default_int_handler
         )
         try:
-            if ours:
-                signal.signal(signal.SIGINT, _on_interrupt)
-            return function(*args, **kwargs)
-        except Interrupt:
-            raise KeyboardInterrupt from None
+            with _CtrlC() if ours else nullcontext():
+                return function(*args, **kwargs)
         finally:
             WARNED.reset(token)
-            if ours:
-                signal.signal(signal.SIGINT, signal.default_int_handler)
 
     return call
