@@ -11,7 +11,7 @@ import xarray as xr
 
 from groupbayes.errors import listing
 from groupbayes.numerics.simd import from_lanes
-from groupbayes.subjects.dcm.adjoint import pull_bold
+from groupbayes.subjects.dcm.adjoint import pull_bold, pull_bold_roughly
 from groupbayes.subjects.dcm.integrate import Plan, from_blocks, predict_bold, solve
 from groupbayes.subjects.dcm.network import Convention, Network
 from groupbayes.subjects.dcm.noise import (
@@ -165,19 +165,20 @@ class DcmSubjects:
         plan = self._plan(self._accuracy)
         return self._values(score_residuals(solve(theta, plan).bold, self._noise_for(plan), False))
 
-    def _with_gradient(self, theta: np.ndarray, plan: Plan) -> tuple[Scores, np.ndarray]:
+    def _with_gradient(self, theta: np.ndarray, accuracy: Accuracy) -> tuple[Scores, np.ndarray]:
+        plan, pull = self._plan(accuracy), pull_bold_roughly if accuracy == ROUGH else pull_bold
         solution = solve(theta, plan, True)
         scores = score_residuals(solution.bold, self._noise_for(plan), True)
-        return scores, pull_bold(theta, plan, solution, from_blocks(scores.slopes, len(theta)))
+        return scores, pull(theta, plan, solution, from_blocks(scores.slopes, len(theta)))
 
     def rough_gradient(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        scores, gradient = self._with_gradient(theta, self._plan(ROUGH))
+        scores, gradient = self._with_gradient(theta, ROUGH)
         return self._values(scores), gradient
 
     def expand(self, theta: np.ndarray) -> Expansion:
         """Gauss-Newton, with the noise at its expected precision and autocorrelation."""
         subjects, count = theta.shape
-        scores, gradient = self._with_gradient(theta, self.plan)
+        scores, gradient = self._with_gradient(theta, STANDARD)
         shares, rates = (from_lanes(each, subjects) for each in (scores.shares, scores.rates))
         rho = np.nan_to_num(np.sum(shares * self._noise.coefficients[:, None], axis=2))
         precisions = np.nan_to_num(self._noise.shape[:, None] * np.sum(shares / rates, axis=2))
