@@ -1,24 +1,31 @@
-"""The companion's own moves, and when a chain swaps with it.
+"""The companion's own moves, the swap, and when a chain swaps."""
 
-The swap itself is among the kinds of move that the other files check against exact sums.
-"""
+import itertools
 
 import numpy as np
 import pytest
 from builders import hierarchy_of, noise
 from scipy import stats
 from scipy.special import logsumexp, softmax
-from toy_subjects import DisguisedSubjects
+from toy_subjects import DisguisedSubjects, TwoPeakSubjects
 
 import groupbayes as gb
 from groupbayes.diagnostics import statistic
+from groupbayes.mixture.model.counts import HALVING
+from groupbayes.mixture.model.hierarchy import make_hierarchy
 from groupbayes.mixture.model.state import mean_units
+from groupbayes.mixture.moves.crank_nicolson import move_subjects
 from groupbayes.mixture.moves.info import MoveInfo
+from groupbayes.mixture.moves.reallocation import reallocate_companion
 from groupbayes.mixture.moves.step_sizes import Steps
 from groupbayes.mixture.moves.twins import split_or_merge_twins
 from groupbayes.mixture.sampler.chain import Chain
+from groupbayes.mixture.sampler.companion import swap_with_companion
+from groupbayes.mixture.surrogate.conditionals import condition
+from groupbayes.mixture.surrogate.likelihoods import Likelihoods
 from groupbayes.mixture.surrogate.target import POSTERIOR
 from groupbayes.numerics.streams import kernel_stream
+from groupbayes.subjects.protocol import Expansion
 
 POINTS, VARIANCE = 0.6 * noise(7, 3), 0.2
 STUDY = gb.Study.from_estimates(POINTS, VARIANCE)
@@ -67,6 +74,73 @@ def test_twins_alone_sample_the_means_and_the_weights(clusters):
     errors = statistic("mcse", draws, method="mean"), np.sqrt(shares**2 @ (values - expected) ** 2)
     assert np.all(4 * np.hypot(*errors) < 0.15 * draws.std(axis=(0, 1)))
     np.testing.assert_array_less(np.abs(draws.mean(axis=(0, 1)) - expected), 4 * np.hypot(*errors))
+
+
+def of_labels_and_peaks(labels, peaks):
+    together = labels[:, [0, 0, 1]] == labels[:, [1, 2, 2]]
+    return np.column_stack([together, together.all(axis=1), peaks, together * peaks])
+
+
+def sum_over_labels_and_peaks(subjects, count_prior, spread, kappa):
+    """With one known variance in all clusters, and a concentration of 1."""
+    rows, masses = [], []
+    for clusters, chance in count_prior.items():
+        for labels in map(np.array, itertools.product(range(clusters), repeat=3)):
+            sizes = np.bincount(labels, minlength=clusters)
+            order = stats.multinomial.pmf(sizes, 3, np.full(clusters, 1 / clusters)) * clusters**3
+            prior = chance * stats.dirichlet_multinomial.pmf(sizes, [1.0] * clusters, 3) / order
+            shared = spread * (np.eye(3) + (labels[:, None] == labels) / kappa)
+            for peaks in map(list, itertools.product([0, 1], repeat=3)):
+                law = stats.multivariate_normal(cov=shared + np.diag(subjects.sds[peaks] ** 2))
+                rows.append([labels, peaks])
+                fit = law.pdf(subjects.peaks[range(3), peaks]) * subjects.shares[peaks].prod()
+                masses.append(prior * fit)
+    return np.average(of_labels_and_peaks(*np.swapaxes(rows, 0, 1)), axis=0, weights=masses)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("clusters", "growth", "count_prior"),
+    [(3, None, {3: 1}), ("auto", HALVING, {1: 4, 2: 2, 3: 1})],
+)
+def test_reallocation_alone_samples_the_labels_and_the_modes(clusters, growth, count_prior):
+    subjects, rng, spread, kappa = TwoPeakSubjects(), kernel_stream(0), 0.8, 0.3
+    prior = gb.ClusterPrior(mean=0, kappa=kappa, nu=1e6, scale=1e6 * spread, concentration=1.0)
+    hierarchy = make_hierarchy(gb.Study(subjects), clusters, prior, None, max_clusters=3)
+    chain = Chain(hierarchy, 0, 1.0, rng)
+    likelihoods, state, rows = chain.sweeper.likelihoods, chain.state, []
+    anchors = np.array([each.expansion.anchor[:, 0] for each in likelihoods.surrogates])
+    peak_of_term = np.abs(anchors[..., None] - subjects.peaks).argmin(axis=-1)
+    for _ in range(60_000):
+        reallocate_companion(likelihoods, state, growth, POSTERIOR, rng)
+        rows.append([state.population.labels.copy(), peak_of_term[state.modes, range(3)]])
+    draws = of_labels_and_peaks(*np.swapaxes(rows, 0, 1))[None].astype(float)
+    errors = statistic("mcse", draws, method="mean")
+    expected = sum_over_labels_and_peaks(subjects, count_prior, spread, kappa)
+    assert np.all(errors < 0.01)
+    np.testing.assert_array_less(np.abs(draws.mean(axis=(0, 1)) - expected), 4 * errors)
+
+
+@pytest.mark.slow
+def test_swaps_correct_a_companion_whose_surrogates_are_biased():
+    data, noise_variance, spread, kappa = POINTS[:, :1], 0.5, 0.1, 0.1
+    subjects = DisguisedSubjects(gb.Study.from_estimates(data, noise_variance)._subjects)
+    prior = gb.ClusterPrior(mean=0, kappa=kappa, nu=1e6, scale=1e6 * spread)
+    chain = Chain(hierarchy_of(gb.Study(subjects), 1, prior), 0, 1.0, rng := kernel_stream(0))
+    shape, hierarchy = (1, *data.shape), chain.sweeper.hierarchy
+    curvature = np.full((*shape, 1), 1 / noise_variance)
+    biased = Expansion(data[None] + 0.3, np.zeros(shape[:2]), np.zeros(shape), curvature)
+    likelihoods = Likelihoods(hierarchy, biased, np.ones(shape[:2], bool))
+    state, means = likelihoods.state_at(chain.state.population, data.copy()), []
+    arguments = likelihoods, state, chain.steps, POSTERIOR, rng
+    for _ in range(20_000):
+        conditionals = condition(likelihoods.gaussians(state), POSTERIOR, state.population)
+        move_subjects(*arguments, conditionals, likelihoods.everyone, subjects)
+        swap_with_companion(*arguments, None)
+        means.append(state.population.means[0, 0])
+    expected = data.sum() / (len(data) + kappa / spread * (spread + noise_variance))
+    error = statistic("mcse", np.array([means]), method="mean")
+    assert abs(np.mean(means) - expected) < 4 * error < 0.04
 
 
 def tuned_on(acceptances, **fields):

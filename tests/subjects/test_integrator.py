@@ -48,15 +48,14 @@ def test_no_brief_event_is_lost(tr, dt):
     )
 
 
-@pytest.mark.parametrize(
-    "change",
-    [
-        {"A": np.array([[3.5, 0], [0.5, 0]]), "C": np.array([[8.0], [0]])},
-        {"A": np.array([[0, -2.5], [2.5, 0]])},
-        {"A": np.array([[0, 0], [0.5, 0]]), "C": np.array([[8.0], [0]])},
-    ],
-    ids=["fast decay", "oscillation", "high flow"],
-)
+STIFF = {
+    "fast decay": {"A": np.array([[3.5, 0], [0.5, 0]]), "C": np.array([[8.0], [0]])},
+    "oscillation": {"A": np.array([[0, -2.5], [2.5, 0]])},
+    "high flow": {"A": np.array([[0, 0], [0.5, 0]]), "C": np.array([[8.0], [0]])},
+}
+
+
+@pytest.mark.parametrize("change", STIFF.values(), ids=STIFF)
 def test_stiff_dynamics_stay_accurate(change):
     model = random_model(np.random.default_rng(0), 2, 1, True, False) | change
     model["B"] *= 0
@@ -67,6 +66,23 @@ def test_stiff_dynamics_stay_accurate(change):
             study, theta, scipy_bold(model, inputs, 0.125, spm_times(40, 2, 0.125, [2, 2]))
         )
         < 1e-3
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", [{}, *STIFF.values()], ids=["nonlinear", *STIFF])
+def test_the_rough_gradient_follows_finite_differences(change):
+    model = random_model(np.random.default_rng(0), 2 if change else 3, 1, True, not change) | change
+    assert change or model["D"].any()
+    study, theta = study_of_model(model, 40, boxcar(640, 160), tr=2.0, dt=0.125)
+    subjects, theta = study._subjects, np.atleast_2d(theta)
+    shifts = 1e-6 * np.eye(theta.shape[1])
+    rises = [
+        subjects.log_likelihood(theta + h) - subjects.log_likelihood(theta - h) for h in shifts
+    ]
+    expected = np.hstack(rises) / 2e-6
+    np.testing.assert_allclose(
+        subjects.rough_gradient(theta)[1][0], expected, atol=0.02 * np.abs(expected).max()
     )
 
 

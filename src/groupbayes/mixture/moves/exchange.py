@@ -18,7 +18,7 @@ import numpy as np
 from groupbayes.mixture.model.state import Hyperparameters, Population, State, mean_units
 from groupbayes.mixture.moves.info import MoveInfo
 from groupbayes.mixture.moves.jump import coloured, whitened
-from groupbayes.mixture.moves.reallocation import SMALL
+from groupbayes.mixture.moves.label_walk import SMALL
 from groupbayes.mixture.surrogate.conditionals import condition, subject_marginals
 from groupbayes.mixture.surrogate.likelihoods import Likelihoods
 from groupbayes.mixture.surrogate.target import Target, log_corrections

@@ -30,6 +30,7 @@ from groupbayes.mixture.sampler.steering import FACTORS_WAIT, held_count
 from groupbayes.mixture.sampler.sweep import MOVES, NAN_REFUSES, Sweeper, solve_cost
 from groupbayes.mixture.surrogate.likelihoods import Likelihoods, fit_likelihoods
 from groupbayes.mixture.surrogate.modes import dispersed_start, with_modes
+from groupbayes.mixture.surrogate.strays import fit_with_strays
 from groupbayes.mixture.surrogate.target import POSTERIOR
 from groupbayes.numerics.streams import Stream
 
@@ -108,7 +109,7 @@ class Chain:
             )
         else:
             theta, population = earlier.thetas[-1], earlier.population
-            likelihoods = fit_likelihoods(hierarchy, earlier.thetas)
+            likelihoods = fit_with_strays(hierarchy, earlier.thetas, population)
             self.sweeper = self._make_sweeper(
                 likelihoods, slowest_subjects(hierarchy, earlier.thetas)
             )
@@ -251,7 +252,7 @@ class Chain:
         )
         if self._drawn in self._refits:
             thetas = np.array(self._thetas[len(self._thetas) // 5 :])
-            likelihoods = fit_likelihoods(self._hierarchy, thetas)
+            likelihoods = fit_with_strays(self.sweeper.hierarchy, thetas, population)
             if likelihoods.is_multimodal and self._drawn == max(self._refits):
                 likelihoods = likelihoods.pruned(population)
             self.sweeper = self._make_sweeper(

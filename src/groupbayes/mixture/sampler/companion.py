@@ -12,6 +12,7 @@ from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.state import State
 from groupbayes.mixture.moves.info import MoveInfo
 from groupbayes.mixture.moves.noncentred import rescale_spreads
+from groupbayes.mixture.moves.reallocation import reallocate_companion
 from groupbayes.mixture.moves.redivision import pick_axis, redivide
 from groupbayes.mixture.moves.step_sizes import Steps
 from groupbayes.mixture.moves.swap import swap_populations
@@ -30,10 +31,18 @@ def _rounds(hierarchy: Hierarchy, steps: Steps) -> int:
     return 1 + (has_rivals or (hierarchy.clusters > 2 and not hierarchy.learns_count))
 
 
-def companion_cost(hierarchy: Hierarchy, steps: Steps) -> float:
+def _reallocations(likelihoods: Likelihoods, steps: Steps) -> int:
+    """Tries a round. No other move lets a subject open a cluster in another of its modes."""
+    if likelihoods.hierarchy.clusters == 1:
+        return 0
+    return 2 if likelihoods.is_multimodal else _rounds(likelihoods.hierarchy, steps) - 1
+
+
+def companion_cost(likelihoods: Likelihoods, steps: Steps) -> float:
     """Nominal seconds, without the swap's solves."""
-    rounds = _rounds(hierarchy, steps)
-    return (1 + rounds) * rounds * gaussian_sweep_cost(hierarchy)
+    hierarchy = likelihoods.hierarchy
+    rounds, tries = _rounds(hierarchy, steps), _reallocations(likelihoods, steps)
+    return (1 + rounds + tries / 2) * rounds * gaussian_sweep_cost(hierarchy)
 
 
 def _advance(
@@ -45,6 +54,8 @@ def _advance(
     growth: float | None,
 ) -> MoveInfo:
     """Returns how its divisions fared."""
+    for _ in range(_reallocations(likelihoods, steps)):
+        reallocate_companion(likelihoods, companion, growth, target, rng)
     hierarchy, population = likelihoods.hierarchy, companion.population
     prior, gaussians = hierarchy.prior, likelihoods.gaussians(companion)
     if hierarchy.clusters > 1 and (count := len(population.weights)) > 1:

@@ -27,7 +27,8 @@ from groupbayes.mixture.moves.exchange import exchange
 from groupbayes.mixture.moves.hamiltonian import hamiltonian_move
 from groupbayes.mixture.moves.info import Infos, MoveInfo
 from groupbayes.mixture.moves.jump import jump
-from groupbayes.mixture.moves.reallocation import SMALL, open_or_close, reallocate
+from groupbayes.mixture.moves.label_walk import SMALL
+from groupbayes.mixture.moves.reallocation import open_or_close, reallocate
 from groupbayes.mixture.moves.regression import draw_effects
 from groupbayes.mixture.moves.shells import update_population
 from groupbayes.mixture.moves.step_sizes import SWEEPS_A_TRAJECTORY, Steps
@@ -111,7 +112,7 @@ class Sweeper:
             return gaussian + CALL_COST / 6
         solves, periods = [solve_cost(each) for _, each in self._batches_for(steps)], steps.periods
         leap = _GRADIENT_COST * solves[0] + CALL_COST + gaussian
-        swap = solves[0] + companion_cost(hierarchy, steps)
+        swap = solves[0] + companion_cost(self.likelihoods, steps)
         local = sum(solves[1:]) + 1.5 * self._jumps(steps) * (CALL_COST + gaussian)
         local += self._population_cost(steps)
         trajectory = leap * (steps.leaps + 2) * (steps.leaps > 0)
