@@ -23,7 +23,7 @@ import numpy as np
 
 ROOT, RELEASE = Path(__file__).parents[1], "e62bdba"
 FILES = {"laterality": "laterality/sub-*/DCM_full.mat", "pain": "pain/study.toml"}
-OPTIONS = {"cores": 1, "random_seed": 1, "progressbar": False}
+OPTIONS = {"cores": 1, "progressbar": False}
 WARM_UP = {"draws": 8, "tune": 8, "chains": 2, "effort": 0.05}
 
 
@@ -36,7 +36,7 @@ def released_source():
     return folder / "src"
 
 
-def measure(task, data, effort):
+def measure(task, data, effort, seed):
     import groupbayes as gb
 
     warnings.simplefilter("ignore", gb.ConvergenceWarning)
@@ -53,9 +53,9 @@ def measure(task, data, effort):
 
     def run(subjects, **options):
         if name != task:
-            return gb.fit(subjects, "auto", **options, **OPTIONS)
+            return gb.fit(subjects, "auto", random_seed=seed, **options, **OPTIONS)
         candidates = [1, 2] if is_real else ["independent", 1, 2, 3]
-        return gb.compare_clusters(subjects, candidates, **options, **OPTIONS)
+        return gb.compare_clusters(subjects, candidates, random_seed=seed, **options, **OPTIONS)
 
     run(study.select(study.subjects[:9]), **WARM_UP)
     start = time.process_time()
@@ -69,15 +69,16 @@ if __name__ == "__main__":
     parser.add_argument("tasks", nargs="+")
     parser.add_argument("--data", type=Path, default=Path())
     parser.add_argument("--effort", type=float, default=1.0)
+    parser.add_argument("--seed", type=int, default=1, help="Of the chains, not of the data.")
     parser.add_argument("--here", action="store_true", help="Only the version that is imported.")
     given = parser.parse_args()
     for task in given.tasks:
         if given.here:
-            measure(task, given.data, given.effort)
+            measure(task, given.data, given.effort, given.seed)
             continue
         sources = {"now": ROOT / "src"} | ({} if "auto" in task else {RELEASE: released_source()})
         for version, source in sources.items():
             print(f"{task}, {version}:", flush=True)
             command = [sys.executable, __file__, task, "--here", "--data", given.data]
-            command += ["--effort", str(given.effort)]
+            command += ["--effort", str(given.effort), "--seed", str(given.seed)]
             subprocess.run(command, env=os.environ | {"PYTHONPATH": str(source)}, check=True)
