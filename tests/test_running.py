@@ -1,5 +1,6 @@
 """What happens around a computation: Ctrl-C, caches, read-only folders and warnings."""
 
+import multiprocessing
 import os
 import shutil
 import signal
@@ -76,6 +77,14 @@ def test_ctrl_c_raises_within_seconds_and_leaves_no_worker(tmp_path):
             os.killpg(process.pid, signal.SIGKILL)
 
 
+@pytest.fixture
+def _default_handler():
+    """A background job ignores Ctrl-C."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, handler)
+
+
 def ctrl_c():
     signal.raise_signal(signal.SIGINT)
 
@@ -98,6 +107,7 @@ def ctrl_c_turned_into_another_error():
         raise RuntimeError from error
 
 
+@pytest.mark.usefixtures("_default_handler")
 @pytest.mark.parametrize(
     "press",
     [ctrl_c, ctrl_c_in_a_finaliser, ctrl_c_under_a_catch_all, ctrl_c_turned_into_another_error],
@@ -113,15 +123,20 @@ def test_ctrl_c_stops_a_call_wherever_it_lands(press):
         finally:
             done.append("cleaning up")
 
-    handler, hook = signal.signal(signal.SIGINT, signal.default_int_handler), sys.unraisablehook
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            work()
-        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    finally:
-        signal.signal(signal.SIGINT, handler)
+    hook = sys.unraisablehook
+    with pytest.raises(KeyboardInterrupt):
+        work()
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert done == ["cleaning up"]
     assert (sys.getprofile(), sys.unraisablehook) == (None, hook)
+
+
+@pytest.mark.usefixtures("_default_handler")
+def test_a_forked_worker_that_catches_ctrl_c_ends_quietly():
+    worker = multiprocessing.get_context("fork").Process(target=ctrl_c_under_a_catch_all)
+    public_call(worker.start)()
+    worker.join()
+    assert worker.exitcode == 0
 
 
 @pytest.mark.slow

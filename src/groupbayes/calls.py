@@ -1,5 +1,6 @@
 """What every long public call promises: Ctrl-C stops it cleanly, and no warning shows twice."""
 
+import os
 import signal
 import sys
 import threading
@@ -47,7 +48,7 @@ class _CtrlC:
     """
 
     def __init__(self) -> None:
-        self._is_pending = False
+        self._is_pending, self._caller = False, (os.getpid(), threading.get_ident())
 
     def __enter__(self) -> None:
         self._report_unraisable = sys.unraisablehook
@@ -72,7 +73,8 @@ class _CtrlC:
             self._report_unraisable(unraisable)
 
     def _try_again(self) -> None:
-        if self._is_pending:
+        # A forked worker inherits the handler, and rightly drops the interrupt once it has said so.
+        if self._is_pending and self._caller == (os.getpid(), threading.get_ident()):
             sys.setprofile(self._raise_if_safe)
 
     def _raise_if_safe(self, frame: FrameType | None, *_: Any) -> None:
