@@ -47,7 +47,7 @@ if TYPE_CHECKING:
     from groupbayes.subjects.simulation import simulate
     from groupbayes.subjects.study import Study
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 __all__ = [
     "ClusterComparison",
     "ClusterPrior",

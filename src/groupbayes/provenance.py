@@ -5,7 +5,7 @@ from importlib.metadata import version
 from typing import Any
 
 # Raise this when an earlier release would misread new files. Old files must still load.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _PACKAGES = ("groupbayes", "pymc", "pytensor", "arviz", "numba", "numpy", "scipy")
 
 

@@ -85,19 +85,12 @@ def cluster(
     clusters: Annotated[
         str,
         Option(
-            help="The candidates, separated by commas: numbers, robust and independent. "
+            help="The candidates, separated by commas: numbers and independent. "
             "Or auto, which learns the number in one run."
         ),
     ] = "independent,1,2,3",
     max_clusters: Annotated[int, Option(help="The most clusters that auto allows.")] = 8,
     clustered: studies.Clustered = None,
-    hold: Annotated[
-        list[str] | None,
-        Option(
-            help="Do not learn the spread of these parameters, such as A. Repeat it for more. "
-            "It implies --prior raman unless --prior is given."
-        ),
-    ] = None,
     prior: Annotated[
         str | None,
         Option(help="The form of the cluster prior: sparse (the default), grand-mean or raman."),
@@ -137,7 +130,6 @@ def cluster(
     study, table = studies.chosen(study, exclude, covariates, covariate_columns)
     if white_noise:
         study = study.with_priors(noise=gb.NoisePrior(autocorrelated=False))
-    held: dict[str, Any] = {"nu": 1000, "scale_shape": dict.fromkeys(hold, 1000)} if hold else {}
     candidates = [
         int(word) if word.isdecimal() else word for word in clusters.replace(",", " ").split()
     ]
@@ -151,7 +143,7 @@ def cluster(
         output,
         overwrite,
         scheduler,
-        prior=gb.ClusterPrior(form=prior, **held) if prior or held else None,
+        prior=gb.ClusterPrior(form=prior),
         clustered=clustered or None,
         draws=draws,
         tune=tune,

@@ -98,7 +98,7 @@ def effects(
     predict_from: Annotated[
         list[str] | None, Option(help="Predict from this parameter or group. Repeat it for more.")
     ] = None,
-    clusters: Annotated[str, Option(help="A number of clusters, robust or auto.")] = "1",
+    clusters: Annotated[str, Option(help="A number of clusters, or auto.")] = "1",
     estimates: studies.Estimates = False,
     convention: studies.Convention = None,
     model: studies.Model = None,

@@ -69,10 +69,13 @@ class Checkpoint:
                 "had, or give another folder as checkpoint."
             )
 
+    def has(self, name: str) -> bool:
+        return self.folder is not None and (self.folder / f"{name}.nc").exists()
+
     def get(self, name: str) -> xr.DataTree | None:
-        if self.folder is None or not (path := self.folder / f"{name}.nc").exists():
+        if self.folder is None or not self.has(name):
             return None
-        tree = read_tree(path)
+        tree = read_tree(self.folder / f"{name}.nc")
         del tree.attrs["groupbayes_format"]
         return tree
 

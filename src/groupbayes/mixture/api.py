@@ -31,11 +31,10 @@ from groupbayes.mixture.model.hierarchy import (
     candidate_name,
     make_hierarchy,
 )
-from groupbayes.mixture.model.prior import SPARSE, ClusterPrior
+from groupbayes.mixture.model.prior import ClusterPrior
 from groupbayes.mixture.results.comparison import ClusterComparison, group_name, within_error
 from groupbayes.mixture.results.fit import Fit
-from groupbayes.mixture.results.packing import Packed, add_log_likelihood, pack
-from groupbayes.mixture.results.subgroups import NO_SUBGROUPS
+from groupbayes.mixture.results.packing import Checked, checked, pack
 from groupbayes.mixture.runs.run import Run, job_bar, open_checkpoint
 from groupbayes.mixture.sampler.options import Options, make_options
 from groupbayes.mixture.surrogate.modes import with_shared_modes
@@ -48,30 +47,21 @@ if TYPE_CHECKING:
 _AT_THE_LIMIT = 0.05  # a probability
 
 
-def _settled(
-    run: Run,
-    key: str,
-    hierarchy: Hierarchy,
-    options: Options,
-    raw: xr.DataTree,
-    log_likelihood: bool,
-    additions: "Additions | None" = None,
-) -> Packed:
-    """The fit, after continuing the chains if they fall short."""
-    packed: list[Packed] = []
+def _sampled(
+    run: Run, named: dict[str, Hierarchy], options: Options, additions: "Additions | None" = None
+) -> dict[str, Checked]:
+    found: dict[str, Checked] = {}
 
-    def check(raw: xr.DataTree) -> Diagnostics:
+    def check(key: str, raw: xr.DataTree) -> Diagnostics:
         if additions is not None:
             from groupbayes.mixture.extension.numbering import finished
 
-            raw = finished(additions, hierarchy, raw)
-        packed[:] = [pack(hierarchy, options, raw)]
-        return Fit(packed[0].tree).diagnostics
+            raw = finished(additions, named[key], raw)
+        found[key] = checked(named[key], options, raw)
+        return found[key].diagnostics
 
-    run.settled(key, hierarchy, raw, check)
-    if log_likelihood and additions is None:  # it would leave out the added terms
-        add_log_likelihood(packed[0], hierarchy, options.seed)
-    return packed[0]
+    run.sample(named, check)
+    return found
 
 
 def _additions(model: Any, hierarchy: Hierarchy, options: Options) -> "Additions | None":
@@ -88,13 +78,10 @@ def _additions(model: Any, hierarchy: Hierarchy, options: Options) -> "Additions
 
 def _count_doubts(result: Fit) -> list[str]:
     doubts, limit = [result._subgroup_doubt], result.cluster_count.iloc[-1]
-    could_be_more = limit.name < len(result.assignments) and NO_SUBGROUPS not in doubts[0]
-    if limit["probability"] > _AT_THE_LIMIT and could_be_more:
+    if limit["probability"] > _AT_THE_LIMIT and limit.name < len(result.assignments):
         doubts.append(
             f"The largest number of clusters allowed, {limit.name}, has the probability "
-            f"{limit['probability']:.2f}, so there may be more. One skewed or heavy-tailed "
-            "population is also cut into many clusters, so first compare them with "
-            'clusters="robust". Raise max_clusters if they hold up.'
+            f"{limit['probability']:.2f}, so there may be more. Raise max_clusters."
         )
     return list(filter(None, doubts))
 
@@ -102,7 +89,7 @@ def _count_doubts(result: Fit) -> list[str]:
 @public_call
 def fit(
     study: Study,
-    clusters: Clusters = 2,
+    clusters: Clusters = AUTO,
     *,
     max_clusters: int = MAX_CLUSTERS,
     prior: ClusterPrior | None = None,
@@ -127,14 +114,13 @@ def fit(
     Parameters
     ----------
     study : Study
-    clusters : int, "auto", "robust" or "independent"
-        "auto" learns the number. 1 is empirical Bayes without subgroups, and "robust" is that with
-        heavy tails. "independent" keeps the study's fixed priors.
+    clusters : "auto", int or "independent"
+        "auto" learns the number. 1 is empirical Bayes without subgroups. "independent" keeps the
+        study's fixed priors.
     max_clusters : int
         The most that "auto" allows.
     prior : ClusterPrior, optional
-        The default form is "sparse" for "auto", and otherwise "grand-mean".
-        `ClusterPrior(form="raman")` is the paper's.
+        The default learns the clusters' skew and tails. `ClusterPrior(form="raman")` is the paper's.
     clustered : str or list of str, optional
         Which parameters the clusters describe: names, groups such as "B" or "transit", or
         wildcards; "*" is all. The default for a DCM is A, B, C and D.
@@ -147,20 +133,20 @@ def fit(
         From `build_model` with the same arguments, with your own variables and terms added. The
         fit then has them in its posterior. What cannot be sampled exactly is refused.
     draws : int, optional
-        For each chain. Without it, the run lasts until it has converged or reached its limit of
-        work, and keeps 2,000 evenly spaced draws, or 500 a chain if that is more.
+        How many each chain keeps. The default is 2,000 in all, or 500 a chain if that is more. A
+        run of 2,000 or more spaces them further apart until it has converged or reached its limit.
     tune, chains, cores, random_seed, progressbar
         As in `pm.sample`. The result does not depend on `cores`.
     sampler : {"mixture", "nuts"}
-        The step method that uses the model's structure, or NUTS as a slower cross-check.
+        The sampler that uses the model's structure, or NUTS as a slower cross-check for a given K.
     effort : float
-        Multiplies the work that goes into each draw. Unlike more draws, it needs no more memory.
+        Multiplies the work of each draw, and its limit. Unlike more draws, it needs no more memory.
     log_likelihood : bool
         Add each subject's, for `arviz.loo`. It costs two solves a draw. An extended model has none.
     executor : concurrent.futures.Executor or Dask client, optional
         Runs the chains. The result does not depend on it.
     checkpoint : path, optional
-        A folder that keeps each finished chain. The same call resumes from it.
+        A folder that keeps each chain's finished rounds. The same call resumes from it.
 
     Returns
     -------
@@ -183,10 +169,9 @@ def fit(
     hierarchy = make_hierarchy(
         study, clusters, prior, clustered, covariates, covariate_columns, max_clusters
     )
-    if sampler == "nuts" and hierarchy.has_discrete_variables:
+    if sampler == "nuts" and hierarchy.learns_count:
         raise InputError(
-            f'NUTS cannot sample the discrete variables of clusters="{AUTO}" or of a sparse prior. '
-            "Leave sampler out."
+            "NUTS cannot learn the number of clusters. Give a number, or leave sampler out."
         )
     named, additions = {"fit": hierarchy}, _additions(model, hierarchy, options)
     terms = {"added terms": additions.fingerprint()} if additions and checkpoint else {}
@@ -196,8 +181,9 @@ def fit(
     )
     with bar:
         named = with_shared_modes(named, options.seed)
-        (raw,) = run.draws(named)
-        tree = _settled(run, "fit", named["fit"], options, raw, log_likelihood, additions).tree
+        sampled = _sampled(run, named, options, additions)["fit"]
+        # An extended model's log-likelihood would leave out the added terms.
+        tree = pack(sampled, options, log_likelihood and additions is None)[0]
     result = Fit(tree)
     if hierarchy.learns_count:
         checks = result.diagnostics
@@ -262,15 +248,11 @@ def compare_clusters(
     Parameters
     ----------
     study : Study
-    clusters : list of int, "robust" or "independent"
+    clusters : list of int or "independent"
         The candidates, which are equally probable beforehand.
-    prior : ClusterPrior, optional
-        The default form is "sparse", as under "auto", so that a further cluster pays only for the
-        parameters in which it differs. `ClusterPrior(form="grand-mean")` makes it differ in all,
-        and `ClusterPrior(form="raman")` is the paper's.
-    clustered, draws, tune, chains, cores, random_seed, progressbar, effort
-        As in `fit`, and the same prior and seed give the same fits. The integration may take about
-        as long as a fit, so `draws` and `effort` scale its limit too.
+    prior, clustered, draws, tune, chains, cores, random_seed, progressbar, effort
+        As in `fit`, and the same seed gives the same fits. `draws` and `effort` also scale the
+        integration's limit of work.
     target_se : float
         The integration stops at this standard error.
     covariates, covariate_columns, log_likelihood
@@ -307,7 +289,7 @@ def compare_clusters(
         make_hierarchy(
             study,
             each,
-            ClusterPrior(form=SPARSE) if prior is None else prior,
+            prior,
             clustered,
             *(
                 ()
@@ -340,12 +322,12 @@ def compare_clusters(
     )
     with bar:
         named = with_shared_modes(named, options.seed)
+        sampled = _sampled(run, named, options)
         packed = {
-            key: _settled(run, key, named[key], options, raw, log_likelihood and key in main)
-            for key, raw in zip(named, run.draws(named), strict=True)
+            key: pack(sampled.pop(key), options, log_likelihood and key in main) for key in named
         }
-        ladders = run.evidences(named, {key: each.draws for key, each in packed.items()}, target_se)
-    fits = {key: each.tree for key, each in packed.items()}
+        ladders = run.evidences({key: each for key, (_, each) in packed.items()}, target_se)
+    fits = {key: each for key, (each, _) in packed.items()}
     tree = xr.DataTree.from_dict({"fits": None, "ladders": None})
     for key in main:
         tree[f"fits/{key}"], tree[f"ladders/{key}"] = fits[key], ladders[key]

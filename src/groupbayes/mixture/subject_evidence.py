@@ -33,7 +33,7 @@ def _log_joint(hierarchy: Hierarchy, subject: int, points: np.ndarray) -> np.nda
     return likelihood + norm.logpdf(points, priors.mean, np.sqrt(priors.variance)).sum(axis=1)
 
 
-def _check(raw: xr.DataTree) -> Diagnostics:
+def _check(key: str, raw: xr.DataTree) -> Diagnostics:
     return diagnose(raw["posterior"].to_dataset(), "Raise effort.")
 
 
@@ -94,7 +94,7 @@ def subject_evidence(
         run = Run(options, bar := job_bar(options, 1), executor)
         with bar:
             named = with_shared_modes({"model": hierarchy}, options.seed)
-            raw = run.settled("model", named["model"], next(run.draws(named)), _check)
+            raw = run.sample(named, _check)["model"]
         posterior, rng = raw["posterior"].to_dataset(), stream(options.seed, 100, index)
         with threadpool_limits(1):
             found = [
@@ -105,7 +105,7 @@ def subject_evidence(
             ]
         table = pd.DataFrame(found, list(hierarchy.subjects.names))
         values[model], errors[model] = table["value"], table["se"].to_dict()
-        problems += [f"Model {model}: {each}" for each in _check(raw).problems]
+        problems += [f"Model {model}: {each}" for each in _check("model", raw).problems]
         if len(rough := table.index[~(table["se"] <= _MOST_SE)]):
             problems.append(
                 f"Model {model}: the standard error is above {_MOST_SE} for {listing(rough)}. "

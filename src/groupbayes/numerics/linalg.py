@@ -26,6 +26,13 @@ def quadratic(matrix: np.ndarray, vector: np.ndarray) -> float:
 
 
 @inner
+def assign(out: np.ndarray, values: np.ndarray) -> None:
+    """Numba's own slice assignment takes seconds to compile."""
+    for i in range(len(out)):
+        out[i] = values[i]
+
+
+@inner
 def subtract(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(out)):
         out[i] = a[i] - b[i]
@@ -75,19 +82,13 @@ def solve_upper(root: np.ndarray, vector: np.ndarray) -> None:
 
 
 @inner
-def draw_category(log_weights: np.ndarray, uniform: float) -> int:
-    """Draw an index. `log_weights` is overwritten."""
-    top = -np.inf
-    for value in log_weights:
+def log_sum_exp(logs: np.ndarray) -> float:
+    top, total = -np.inf, 0.0
+    for value in logs:
         top = max(top, value)
-    total = 0.0
-    for k in range(len(log_weights)):
-        total += math.exp(log_weights[k] - top)
-        log_weights[k] = total
-    for k in range(len(log_weights) - 1):
-        if uniform * total < log_weights[k]:
-            return k
-    return len(log_weights) - 1
+    for value in logs:
+        total += math.exp(value - top)
+    return top + math.log(total)
 
 
 @helper
@@ -109,27 +110,6 @@ def inverse(root: np.ndarray) -> np.ndarray:
         solve_lower(root, found[i])
         solve_upper(root, found[i])
     return found
-
-
-@helper
-def draw_normal(
-    precision: np.ndarray,
-    pull: np.ndarray,
-    step: float,
-    point: np.ndarray,
-    rng: np.random.Generator,
-) -> None:
-    """A Crank-Nicolson step of `point`, at which a Gaussian's log density has the gradient `pull`.
-
-    Step 1 is an independent draw. `pull` is overwritten.
-    """
-    root = cholesky(precision)
-    solve_lower(root, pull)
-    for i in range(len(pull)):
-        pull[i] = (1 - math.sqrt(1 - step**2)) * pull[i] + step * rng.standard_normal()
-    solve_upper(root, pull)
-    for i in range(len(pull)):
-        point[i] += pull[i]
 
 
 @helper

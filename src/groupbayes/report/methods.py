@@ -41,6 +41,16 @@ _REFERENCES = {
 }
 
 
+def _sampler(fit: Any) -> str:
+    if fit.settings["sampler"] == "nuts":
+        return "NUTS in PyMC (Abril-Pla et al. 2023)"
+    if int(fit._tree.attrs["groupbayes_format"]) < 3:
+        return "Metropolis-within-Gibbs in PyMC (Abril-Pla et al. 2023)"
+    return (
+        "Hamiltonian Monte Carlo within Gibbs, on a model written in PyMC (Abril-Pla et al. 2023)"
+    )
+
+
 def _sampling(result: Any) -> str:
     settings, checks = result.settings, result.diagnostics
     return (
@@ -49,6 +59,24 @@ def _sampling(result: Any) -> str:
         f"tuning draws. The largest R-hat was {checks.max_rhat:.3f} and the smallest effective "
         f"sample size {checks.min_ess:.0f} (Vehtari et al. 2021)."
     )
+
+
+def _shaped_population(settings: dict[str, Any], count: Any) -> str:
+    prior = settings["cluster_prior"]
+    shape = (
+        "Gaussian"
+        if prior["shape"] == "gaussian"
+        else "of one learned shape, with skew, tails and curvature"
+    )
+    text = (
+        f"{len(settings['clustered'])} of each subject's {len(settings['priors'])} parameters "
+        f"followed a Dirichlet mixture of K = {count} clusters (after Raman et al. 2016) with "
+        f"concentration {prior['concentration']:g}. The clusters were {shape}. Their correlations "
+        "came from a shared inverse Wishart, and their means had Normal priors."
+    )
+    if prior["gap"] and count != 1:
+        text += f" A non-local prior kept their means about {prior['gap']:g} SDs apart or more."
+    return text
 
 
 def _population(settings: dict[str, Any], counts: str = "") -> str:
@@ -70,12 +98,14 @@ def _population(settings: dict[str, Any], counts: str = "") -> str:
         f"followed {f'{_STUDENT} and' if 'shells' in prior else law} Normal-inverse-Wishart priors "
         f"({means}, {nu}, {scale})."
     )
+    if "gap" in prior:
+        text = _shaped_population(settings, counts or count)
     if "max_clusters" in prior:
         text += (
             " K was learned, under a prior that halved with each further cluster (Miller and "
             "Harrison 2018)."
         )
-    if prior.get("form") == "sparse":
+    if prior.get("form") == "sparse" and (counts or count) != 1:
         text += (
             " The clusters' means differed in a learned subset of the parameters, whose size had "
             "a uniform prior."
@@ -154,7 +184,7 @@ def _comparison(result: Any) -> list[str]:
         f"A further candidate was {_STUDENT}." if counts and "robust" in result.fits else "",
         f"We drew {mixture.settings['chains']} chains of {mixture.settings['draws']} draws for "
         "each "
-        f"candidate with PyMC (Abril-Pla et al. 2023); the largest R-hat was "
+        f"candidate by {_sampler(mixture)}; the largest R-hat was "
         f"{result.diagnostics.max_rhat:.3f} (Vehtari et al. 2021).",
         f"Each log evidence{also} was found by thermodynamic integration (Gelman and Meng 1998), "
         f"with standard errors of at most {result.table['se'].max():.2f}.",
@@ -186,11 +216,10 @@ def _sentences(result: Any) -> list[str]:
         case "ClusterComparison":
             return _comparison(result)
         case "Fit":
-            sampler = "NUTS" if settings["sampler"] == "nuts" else "Metropolis-within-Gibbs"
             return [
                 _subjects(settings, len(result.parameters)),
                 _population(settings),
-                f"The posterior was sampled by {sampler} in PyMC (Abril-Pla et al. 2023).",
+                f"The posterior was sampled by {_sampler(result)}.",
                 _sampling(result),
             ]
         case "EffectComparison" | "Prediction":

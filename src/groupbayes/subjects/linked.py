@@ -52,7 +52,6 @@ class LinkedSubjects:
         self.names, self.parameters = tuple(names), parameters
         self.parts, self._sessions = tuple(parts), list(sessions)
         self.is_gaussian = all(part.subjects.is_gaussian for part in parts)
-        self.has_ridges = getattr(parts[0].subjects, "has_ridges", False)
         self.cost = sum(part.subjects.cost * len(part.owners) for part in parts) / len(names)
 
     def _each(self, change: Callable[[Part], Subjects]) -> "LinkedSubjects":

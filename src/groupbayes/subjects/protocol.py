@@ -74,9 +74,7 @@ class Report(NamedTuple):
 class Subjects(Protocol):
     """The likelihoods of a batch of subjects. `theta` is (subject, parameter).
 
-    A kind may also set `has_ridges`, if parameters far apart often fit about equally well. The
-    default prior then keeps the clusters' covariances from growing along those ridges. And it may
-    name `noise_parameters`, which the runs of a subject do not share.
+    A kind may also name `noise_parameters`, which the runs of a subject do not share.
     """
 
     names: tuple[str, ...]

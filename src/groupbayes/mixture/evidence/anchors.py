@@ -2,8 +2,8 @@
 
 Where clusters lie far apart, they separate abruptly as the likelihood's power grows, and no spacing
 of rungs follows that. For any event E, p(y) = p(y, E) / p(E | y). Here E is that some subjects are
-grouped as in the posterior. A ladder with their labels held gives p(y, E) / p(E), p(E) has a closed
-form, and the posterior's draws give p(E | y).
+grouped as in the posterior. A ladder with their labels held gives p(y, E) / p(E), p(E) follows from
+the prior, and the posterior's draws give p(E | y).
 """
 
 import math
@@ -13,11 +13,12 @@ import numpy as np
 from scipy.special import gammaln
 
 from groupbayes.diagnostics import statistic
-from groupbayes.mixture.surrogate.target import FREE, POSTERIOR
+from groupbayes.mixture.model.separation import log_separation
+from groupbayes.mixture.model.state import Prior
+from groupbayes.mixture.surrogate.target import FREE
 
-# A sparse prior leaves rival partitions of like mass, which a ladder seldom crosses between. A less
-# probable event can single one out.
-LEAST_PROBABILITY, LEAST_IF_SPARSE = 0.5, 0.2
+# A ladder seldom crosses between rival partitions of like mass. An unlikely event singles one out.
+_LEAST_PROBABILITY = 0.1
 _MOST_CLUSTERS = 10  # the sum over numberings has 2^K terms
 
 
@@ -40,24 +41,26 @@ def _grouping_probability(shares: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return np.sum(list(sums.values()), axis=0)
 
 
-def _log_prior(labels: np.ndarray, clusters: int, concentration: float) -> float:
-    sizes = np.bincount(labels[labels != FREE])
+def _log_prior(labels: np.ndarray, clusters: int, prior: Prior) -> float:
+    sizes, concentration = (
+        np.bincount(labels[labels != FREE], minlength=clusters),
+        prior.concentration,
+    )
     total = clusters * concentration
     numbered = np.sum(gammaln(concentration + sizes) - gammaln(concentration))
     numbered += gammaln(total) - gammaln(total + sizes.sum())
+    counts = np.full(clusters, concentration)  # the gaps depend a little on the weights
+    numbered += log_separation(prior, counts + sizes) - log_separation(prior, counts)
     return numbered + math.log(math.perm(clusters, np.count_nonzero(sizes)))
 
 
-def choose_anchors(
-    shares: np.ndarray, concentration: float, most_se: float, least: float = LEAST_PROBABILITY
-) -> Anchors:
+def choose_anchors(shares: np.ndarray, prior: Prior, most_se: float) -> Anchors:
     """From relabelled memberships, (chain, draw, subject, cluster).
 
-    The first quarter of the draws chooses an event with the probability `least` or more, and the
-    rest gives that probability.
+    The first quarter of the draws chooses an event, and the rest gives its probability.
     """
     _, draws, subjects, clusters = shares.shape
-    none = Anchors(POSTERIOR.anchors, 0.0, 0.0, np.ones(shares.shape[:2]))
+    none = Anchors(np.zeros(0, np.int64), 0.0, 0.0, np.ones(shares.shape[:2]))
     if not 1 < clusters <= _MOST_CLUSTERS or draws < 8:
         return none
     pilot = np.concatenate(shares[:, : draws // 4])
@@ -67,8 +70,8 @@ def choose_anchors(
     # A rough error, for draws that are a quarter as good as independent ones.
     joint = np.cumprod(at_home[:, order], axis=1)
     precise = joint.std(axis=0) <= most_se * math.sqrt(len(pilot) * 3 / 4) * joint.mean(axis=0)
-    held = order[: np.cumprod((joint.mean(axis=0) >= least) & precise).sum()]
-    if len(held) < 2:
+    held = order[: np.cumprod((joint.mean(axis=0) >= _LEAST_PROBABILITY) & precise).sum()]
+    if len(np.unique(homes[held])) < 2:
         return none
     labels = np.full(subjects, FREE)
     labels[held] = homes[held]
@@ -76,5 +79,5 @@ def choose_anchors(
     if not chances.mean() > 0:
         return none
     error = np.nan_to_num(statistic("mcse", chances, method="mean")) / chances.mean()
-    log_ratio = _log_prior(labels, clusters, concentration) - math.log(chances.mean())
+    log_ratio = _log_prior(labels, clusters, prior) - math.log(chances.mean())
     return Anchors(labels, log_ratio, float(error), shares[:, :, held, homes[held]].prod(axis=2))

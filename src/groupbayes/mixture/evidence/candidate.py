@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor
-from copy import deepcopy
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,21 +13,20 @@ from scipy.special import logsumexp
 
 from groupbayes.evidence.integration import disagreement, integrate_path, missed_target
 from groupbayes.evidence.ladder import Path, Walker
-from groupbayes.mixture.evidence.anchors import LEAST_IF_SPARSE, LEAST_PROBABILITY, choose_anchors
+from groupbayes.mixture.evidence.anchors import Anchors, choose_anchors
 from groupbayes.mixture.evidence.paths import ExactLeg, GaussianLeg
+from groupbayes.mixture.kernels.labels import draw_pairs
+from groupbayes.mixture.model.coordinates import blank_position
 from groupbayes.mixture.model.hierarchy import Hierarchy
-from groupbayes.mixture.moves.conjugate import draw_labels
-from groupbayes.mixture.sampler.autocorrelation import slowest_subjects
-from groupbayes.mixture.sampler.chain import draw_budget
-from groupbayes.mixture.sampler.draws import Draws
+from groupbayes.mixture.model.state import State
+from groupbayes.mixture.sampler.draws import Draws, Summaries
 from groupbayes.mixture.sampler.options import Options
-from groupbayes.mixture.sampler.sweep import Sweeper
 from groupbayes.mixture.surrogate.likelihoods import fit_likelihoods
-from groupbayes.mixture.surrogate.target import Target
+from groupbayes.mixture.surrogate.target import FREE, Target
 from groupbayes.numerics.streams import kernel_stream
 
-# Each leg's budget, as a share of what the fit's draws may cost.
-_BUDGET_SHARES = {"gaussian": 0.3, "exact": 0.4}
+# What each chain may spend on a leg: these sweeps for each of the fit's draws, or nominal seconds.
+_MOST_SWEEPS, _MOST_WORK = 150, 1.0
 _LONG_LEG = 20.0  # a thermodynamic length
 _LEG_TEXTS = {
     "gaussian": "from the prior to the Gaussian approximation",
@@ -34,33 +34,46 @@ _LEG_TEXTS = {
 }
 
 
+class Fitted(NamedTuple):
+    hierarchy: Hierarchy
+    draws: Summaries  # unrounded, unless they are in single precision
+
+    def state(self, target: Target, *at: int) -> State:
+        theta = self.draws.theta[at]
+        if isinstance(self.draws, Draws):
+            return target.state_at(*self.draws.state(*at), theta)
+        nothing = blank_position(target.prior, 1), np.zeros(0, bool), np.zeros(len(theta), np.int64)
+        return target.state_at(*nothing, theta)
+
+
+def _top(fit: Fitted, anchors: Anchors) -> tuple[Target, list[State], np.ndarray]:
+    """The posterior given the anchors, a state for each chain, and some draws of the excess."""
+    typical = np.argwhere(anchors.fitting >= anchors.fitting.mean() / 2)
+    thetas = fit.draws.theta[tuple(typical[:: max(len(typical) // 1000, 1)].T)].astype(float)
+    likelihoods = fit_likelihoods(fit.hierarchy, thetas, keep_unvisited=False)
+    top, states = Target(fit.hierarchy.prior, likelihoods, anchors=anchors.labels), []
+    held = np.flatnonzero(anchors.labels != FREE)
+    for at in typical[np.linspace(len(typical) - 1, 0, len(anchors.fitting)).astype(int)]:
+        state = fit.state(top, *at)
+        state.labels[held] = anchors.labels[held]
+        states.append(
+            top.state_at(state.position, state.differs, state.labels, fit.draws.theta[*at])
+        )
+    excess = [likelihoods.excess(theta) for theta in thetas[:: max(len(thetas) // 100, 1)]]
+    return top, states, np.array(excess)
+
+
 def candidate_evidence(
-    hierarchy: Hierarchy,
-    draws: Draws,
+    fit: Fitted,
     options: Options,
     target_se: float,
     executor: Executor | None,
     progress: Callable[[str, float], None],
 ) -> xr.DataTree:
     """A tree with a child for each sampled leg, and `value` and `se` in its attributes."""
-    rng = kernel_stream(options.seed, hierarchy.key, 3)
-    least = LEAST_IF_SPARSE if hierarchy.prior.sparse else LEAST_PROBABILITY
-    anchors = choose_anchors(
-        draws.memberships(), hierarchy.prior.concentration, target_se / 4, least
-    )
-    top, typical = Target(anchors=anchors.labels), anchors.fitting >= anchors.fitting.mean() / 2
-    thetas = draws.theta[typical][:: max(typical.sum() // 1000, 1)]
-    likelihoods, states = fit_likelihoods(hierarchy, thetas, keep_unvisited=False), []
-    for chain, fitting in enumerate(anchors.fitting):
-        draw = len(fitting) - 1 - fitting[::-1].argmax()
-        draw_labels(population := draws.population(chain, draw), top, rng)
-        states.append(likelihoods.state_at(population, draws.theta[chain, draw]))
-    excess = np.array(
-        [
-            likelihoods.excess_at(theta, hierarchy.subjects, likelihoods.everyone)
-            for theta in thetas[:: max(len(thetas) // 100, 1)]
-        ]
-    )
+    hierarchy, rng = fit.hierarchy, kernel_stream(options.seed, fit.hierarchy.key, 3)
+    anchors = choose_anchors(fit.draws.memberships(), hierarchy.prior, target_se / 4)
+    top, states, excess = _top(fit, anchors)
     legs: dict[str, xr.Dataset] = {}
 
     def integrate(path: Path, target: float) -> list[Walker]:
@@ -68,7 +81,7 @@ def candidate_evidence(
             kernel_stream(options.seed, hierarchy.key, 4 + len(legs), chain)
             for chain in range(len(states))
         ]
-        budget = _BUDGET_SHARES[path.name] * options.length * draw_budget(hierarchy, options.effort)
+        budget = options.effort * options.draws * min(_MOST_SWEEPS * path.cost(None), _MOST_WORK)
         legs[path.name], walkers = integrate_path(
             path, rngs, target, budget, executor, partial(progress, path.name)
         )
@@ -77,28 +90,21 @@ def candidate_evidence(
     def variance() -> float:
         return anchors.se**2 + sum(leg.attrs["se"] ** 2 for leg in legs.values())
 
+    def error_left() -> float:
+        return math.sqrt(np.fmax(target_se**2 - variance(), target_se**2 / 3))
+
     if hierarchy.is_independent:
-        gaussian, sweeper = deepcopy(states), Sweeper(likelihoods)
-        for state in gaussian:
-            sweeper.gaussian_sweep(state, top, rng)
-        masses = [each.gaussians.value for each in likelihoods.surrogates]
-        closed_form = float(logsumexp(masses, axis=0, b=likelihoods.present).sum())
+        gaussian = [replace(each, modes=draw_pairs(each, top, rng)[0]) for each in states]
+        masses = [each.gaussians.value for each in top.likelihoods.surrogates]
+        closed_form = float(logsumexp(masses, axis=0, b=top.likelihoods.present).sum())
     else:
         # A short exact leg needs little of the error.
-        share = np.fmax(1 - excess.sum(axis=1).std() / _LONG_LEG, 0.8)
-        share = 1.0 if hierarchy.subjects.is_gaussian else float(share)
-        leg = GaussianLeg(likelihoods, top, states, rng)
-        walkers = integrate(
-            leg, share * math.sqrt(max(target_se**2 - variance(), target_se**2 / 3))
-        )
-        closed_form, gaussian = (
-            leg.closed_form + anchors.log_ratio,
-            [each.states[-1] for each in walkers],
-        )
-    if not hierarchy.subjects.is_gaussian:
-        sweeper = Sweeper(likelihoods, slowest_subjects(hierarchy, thetas))
-        left = np.fmax(target_se**2 - variance(), target_se**2 / 3)
-        integrate(ExactLeg(sweeper, top, gaussian, states, excess), math.sqrt(left))
+        share = np.fmax(1 - excess.sum(axis=1).std() / _LONG_LEG, 0.8) if top.solves else 1.0
+        walkers = integrate(leg := GaussianLeg(top, states, rng), share * error_left())
+        closed_form = leg.closed_form + anchors.log_ratio
+        gaussian = [each.states[-1] for each in walkers]
+    if top.solves:
+        integrate(ExactLeg(top, gaussian, states, excess, rng), error_left())
     tree = xr.DataTree.from_dict(legs)
     value = closed_form + sum(leg.attrs["value"] for leg in legs.values())
     tree.attrs = {

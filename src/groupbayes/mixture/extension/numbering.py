@@ -11,12 +11,19 @@ import numpy as np
 import xarray as xr
 
 from groupbayes.mixture.extension.additions import Additions, Point
-from groupbayes.mixture.extension.chain import labelled
-from groupbayes.mixture.extension.points import cluster_axes, renumbered, swap
+from groupbayes.mixture.extension.points import (
+    UNCONSTRAINED,
+    cluster_axes,
+    population_point,
+    renumbered,
+    swap,
+)
 from groupbayes.mixture.extension.reduced import NUMBERED
+from groupbayes.mixture.model.coordinates import population_of
 from groupbayes.mixture.model.hierarchy import Hierarchy
-from groupbayes.mixture.sampler.chain import UNCONSTRAINED
-from groupbayes.mixture.sampler.relabel import matching_orders, memberships
+from groupbayes.mixture.model.membership import memberships
+from groupbayes.mixture.sampler.draws import EACH, unpadded
+from groupbayes.mixture.sampler.relabel import matching_orders
 
 _TRADING = 0.05  # a share of the draws
 
@@ -25,18 +32,18 @@ def _stacked(points: list[Point], name: str) -> np.ndarray:
     return np.array([point[name] for point in points])
 
 
-def _shares(hierarchy: Hierarchy, points: list[Point]) -> np.ndarray:
-    if "labels" in points[0]:
+def _shares(additions: Additions, hierarchy: Hierarchy, points: list[Point]) -> np.ndarray:
+    if "labels" in additions.reads:
         return np.eye(hierarchy.clusters)[_stacked(points, "labels")]
-    effects = np.zeros((len(points), *hierarchy.effect_sd.shape))
-    population = (
-        _stacked(points, "effects") if "effects" in points[0] else effects,
-        _stacked(points, "weights"),
-        _stacked(points, "cluster_mean"),
-        _stacked(points, "cluster_precision"),
+    prior, clustered = hierarchy.prior, hierarchy.parameters.clustered
+    return np.array(
+        [
+            memberships(
+                population_of(prior, each["position"]), prior.design, each["theta"][:, clustered]
+            )
+            for each in points
+        ]
     )
-    theta, design = _stacked(points, "theta"), hierarchy.covariates.design
-    return memberships(theta, hierarchy.parameters.clustered, design, population)
 
 
 def _alike(
@@ -57,9 +64,9 @@ def _alike(
 
 def _relabelled(
     additions: Additions, hierarchy: Hierarchy, points: list[Point]
-) -> tuple[list[Point], list[str]]:
-    """With any doubt about the numbers."""
-    clusters, shares = hierarchy.clusters, _shares(hierarchy, points)
+) -> tuple[list[Point], np.ndarray, list[str]]:
+    """With the orders, and any doubt about the numbers."""
+    clusters, shares = hierarchy.clusters, _shares(additions, hierarchy, points)
     firsts, axes = np.zeros(clusters, int), dict[str, int]()
     if additions.reads & NUMBERED:
         guess = cluster_axes(additions, clusters)
@@ -71,7 +78,7 @@ def _relabelled(
         orders[:, own] = own[matching_orders(shares[..., own])]
     points = [renumbered(*each, axes) for each in zip(points, orders, strict=True)]
     if not firsts.any():
-        return points, []
+        return points, orders, []
     matched = matching_orders(np.take_along_axis(shares, orders[:, None], axis=2))
     trading = 1 - np.unique(matched, axis=0, return_counts=True)[1].max() / len(points)
     doubt = (
@@ -80,57 +87,64 @@ def _relabelled(
         "blend them; the coassignment does not. Make the terms tell the clusters apart, or treat "
         'them alike, with dims="cluster" on what each cluster has of its own.'
     )
-    return points, [doubt] if trading > _TRADING else []
+    return points, orders, [doubt] if trading > _TRADING else []
 
 
-def _never_moved(additions: Additions, arrays: Point) -> list[str]:
-    """All chains start a discrete variable alike, so R-hat cannot see that it is stuck."""
-    return [
-        f"{name} has its initial value in every draw. Fit again with another initval, to tell "
-        "whether it is certain or stuck."
-        for name in additions.free
-        if arrays[name].dtype.kind != "f" and np.all(arrays[name] == additions.start[name])
-    ]
+def _dims_of(additions: Additions, name: str, ndim: int) -> list[str]:
+    """As the model names them, or else as ArviZ would."""
+    given = additions.dims.get(name, ()) + (None,) * ndim
+    return [given[axis] or f"{name}_dim_{axis}" for axis in range(ndim)]
+
+
+def _labelled(additions: Additions, arrays: Point, leading: tuple[str, ...]) -> xr.Dataset:
+    """With the model's dimensions after the `leading` ones."""
+    variables = {
+        name: ([*leading, *_dims_of(additions, name, each.ndim - len(leading))], each)
+        for name, each in arrays.items()
+    }
+    found = xr.Dataset(variables)
+    coords = {dim: additions.coords.get(str(dim), range(n)) for dim, n in found.sizes.items()}
+    return found.assign_coords({dim: np.array(each) for dim, each in coords.items()})
 
 
 def finished(additions: Additions, hierarchy: Hierarchy, raw: xr.DataTree) -> xr.DataTree:
-    """`raw` as `results.extended` reads it. A given number of clusters is relabelled already."""
+    """`raw` as `results.extended` reads it. A given number of clusters gets its `order`."""
     draws = raw["posterior"].to_dataset()
     arrays = {str(name).removeprefix(UNCONSTRAINED): each.values for name, each in draws.items()}
-    if "labels" in arrays:
-        arrays["labels"] = arrays["labels"].astype(np.int64)
     shape, doubts = arrays["theta"].shape[:2], list[str]()
     points = [{name: each[*at, ...] for name, each in arrays.items()} for at in np.ndindex(shape)]
+    for point in [] if hierarchy.is_independent else points:
+        position = unpadded(point["position"])
+        point |= population_point(hierarchy.prior, position, point["labels"], hierarchy.clusters)
+    if "labels" in additions.reads | additions.reports_read:
+        draws = draws.assign_attrs(reads_labels=1)
 
     def by_chain(values: np.ndarray) -> np.ndarray:
         return values.reshape(*shape, *values.shape[1:])
 
     with np.errstate(all="ignore"):
         if hierarchy.clusters > 1 and not hierarchy.learns_count:
-            points, doubts = _relabelled(additions, hierarchy, points)
-            for name in NUMBERED & arrays.keys():
-                draws[name] = draws[name].copy(data=by_chain(_stacked(points, name)))
-            draws = draws.assign_attrs(relabelled=1)
+            points, orders, doubts = _relabelled(additions, hierarchy, points)
+            draws["order"] = (*EACH, "cluster"), by_chain(orders)
         columns = zip(*(additions.report(additions.start | point) for point in points), strict=True)
         values = [by_chain(np.array(each)) for each in columns]
-    added = labelled(
+    added = _labelled(
         additions, dict(zip(additions.reported, values, strict=True)), ("chain", "draw")
     )
     names = {kind: [each.name for each in own] for kind, own in additions.members._asdict().items()}
     for name in additions.reported:
         added[name].attrs["added"] = "free" if name in names["free"] else "deterministic"
     draws = draws.drop_vars([UNCONSTRAINED + name for name in additions.free])
-    unused = set(draws.dims) - {dim for each in draws.values() for dim in each.dims}
     groups = {
-        "posterior": draws.drop_dims(unused),
+        "posterior": draws,
         "sample_stats": raw["sample_stats"].to_dataset(),
         "added": added,
-        "added_data": labelled(additions, additions.observed, ()),
+        "added_data": _labelled(additions, additions.observed, ()),
     }
     tree = xr.DataTree.from_dict(groups)
     record = names | {"reads": sorted(additions.reads), "changes_prior": additions.changes_prior}
     tree.attrs = {
         "extended": json.dumps(record),
-        "doubts": doubts + _never_moved(additions, arrays),
+        "doubts": doubts,
     }
     return tree

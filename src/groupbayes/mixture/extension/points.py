@@ -4,19 +4,26 @@ import numpy as np
 
 from groupbayes.mixture.extension.additions import Additions, Point
 from groupbayes.mixture.extension.reduced import NUMBERED
-from groupbayes.mixture.model.state import Population
+from groupbayes.mixture.model.coordinates import parts_of, population_of
+from groupbayes.mixture.model.state import Prior
+
+UNCONSTRAINED = "unconstrained:"  # before the names of the new variables, in raw draws
 
 
-def population_point(population: Population) -> Point:
-    """All but the scale are views."""
+def population_point(
+    prior: Prior, position: np.ndarray, labels: np.ndarray, clusters: int
+) -> Point:
+    """Where K is learned no term reads single clusters, but the point must have `clusters` of them."""
+    population, scale = population_of(prior, position), parts_of(prior, position).scale
+    sds, slots = population.sds, np.minimum(np.arange(clusters), len(population.weights) - 1)
     return {
-        "weights": population.weights,
-        "cluster_mean": population.means,
-        "cluster_precision": population.precisions,
-        "labels": population.labels,
-        "grand_mean": population.centre,
+        "weights": population.weights[slots],
+        "cluster_mean": population.means[slots],
+        "cluster_precision": (population.precisions / (sds[:, None] * sds[:, :, None]))[slots],
+        "labels": labels.astype(np.int64),
+        "grand_mean": population.weights @ population.means,
         "effects": population.effects,
-        "scale": population.scale.diagonal().copy(),
+        "scale": (prior.within_sd * np.exp(scale)) ** 2 * (prior.nu if prior.is_raman else 1),
     }
 
 

@@ -26,7 +26,7 @@ _RESERVED = frozenset(
     {
         *("chain", "draw", "cluster_sd", "cluster_covariance", "within_sd", "population_mean"),
         *("occupied_clusters", "noise_sd", "noise_autocorrelation", "components", "differs", "nu"),
-        *("loadings", "factor", *POPULATION),
+        *("skew", "tail", "spread_scatter", "position", "order", *POPULATION),
     }
 )
 _ANY_COUNT = 10**9
@@ -66,18 +66,17 @@ def _examples(hierarchy: Hierarchy) -> dict[str, np.ndarray]:
         "theta": np.tile(hierarchy.parameters.mean, (count, 1)),
         "weights": np.full(clusters, 1 / clusters),
         "cluster_mean": np.tile(prior.mean, (clusters, 1)),
-        "cluster_precision": np.tile(prior.nu * np.linalg.inv(prior.scale), (clusters, 1, 1)),
+        "cluster_precision": np.tile(np.diag(prior.within_sd**-2), (clusters, 1, 1)),
         "labels": np.arange(count, dtype=np.int64) % clusters,
         "grand_mean": prior.mean.copy(),
-        "effects": np.zeros(hierarchy.effect_sd.shape),
-        "scale": np.diag(prior.scale).copy(),
+        "effects": np.zeros(prior.effect_sd.shape),
+        "scale": prior.within_sd**2,
     }
 
 
 def _refuse_unsupported(model: Any, added: Members, hierarchy: Hierarchy) -> None:
     own = {each.name: each for members in origin_of(model).members for each in members}
     readable = POPULATION | {"theta", "clustered_theta", "unclustered_theta"}
-    terms = set(added.terms)
     for variable in [*added.terms, *added.deterministics]:
         name, read = variable.name, names_read([variable], own)
         if name in _RESERVED or name in own:
@@ -93,12 +92,6 @@ def _refuse_unsupported(model: Any, added: Members, hierarchy: Hierarchy) -> Non
             raise InputError(
                 f'{name} depends on {listing(numbered)}, but under clusters="auto" clusters come '
                 "and go, and their numbers mean nothing. Give a number of clusters."
-            )
-        is_plain = not (hierarchy.has_discrete_variables or hierarchy.is_robust)
-        if variable in terms and not is_plain and (shared := sorted(read & POPULATION)):
-            raise InputError(
-                f'{name} depends on {listing(shared)}. With "auto", "robust" or a sparse prior, a '
-                "term may depend on theta only. Give a number of clusters and another prior."
             )
 
 

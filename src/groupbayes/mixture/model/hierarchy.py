@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from groupbayes.errors import InputError, whole_number
+from groupbayes.mixture.model.counts import log_count_prior
 from groupbayes.mixture.model.covariates import Covariates, make_covariates
-from groupbayes.mixture.model.heavy_tails import shell_factors
-from groupbayes.mixture.model.prior import SPARSE, ClusterPrior, effect_sds, hyperparameters
-from groupbayes.mixture.model.state import Hyperparameters, Modes, Population
+from groupbayes.mixture.model.prior import GAUSSIAN, ClusterPrior, filled_prior
+from groupbayes.mixture.model.separation import log_separation
+from groupbayes.mixture.model.state import Modes, Prior
 from groupbayes.subjects.protocol import Parameters, Subjects
 from groupbayes.subjects.study import Study
 
-INDEPENDENT, ROBUST, AUTO = "independent", "robust", "auto"
+INDEPENDENT, AUTO = "independent", "auto"
 MAX_CLUSTERS = 8
 type Clusters = int | str
 
@@ -23,6 +24,16 @@ def candidate_name(clusters: Clusters) -> str:
     if clusters == AUTO:
         return "K learned"
     return clusters if isinstance(clusters, str) else f"K = {clusters}"
+
+
+def with_counts(prior: Prior, clusters: int, learns_count: bool) -> Prior:
+    """For this many clusters, or for any number up to it. Other numbers are impossible."""
+    logs = np.full(clusters + 2, -np.inf)
+    logs[clusters] = 0.0
+    if learns_count:
+        counts = [np.full(count, prior.concentration) for count in range(1, clusters + 1)]
+        logs[1:-1] = log_count_prior(clusters) - [log_separation(prior, each) for each in counts]
+    return prior._replace(log_counts=logs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,59 +46,39 @@ class Hierarchy:
     subjects: Subjects
     parameters: Parameters
     clusters: int  # or their limit, if `learns_count`
-    prior: Hyperparameters
+    prior: Prior
     covariates: Covariates
-    effect_sd: np.ndarray  # (covariate, clustered parameter), for one unit of the covariate
     modes: Modes | None = None  # the same for all candidates of a study, so found once
     learns_count: bool = False
 
-    def offsets(self, population: Population) -> np.ndarray:
-        """What the covariates add to each subject's clustered parameters."""
-        return self.covariates.design @ population.effects
-
     def widened(self, factor: float) -> "Hierarchy":
         """With `factor` times the prior's spread within clusters, and between their means."""
-        prior, square = self.prior, factor**2
+        prior = self.prior
         wider = prior._replace(
-            kappa=prior.kappa / square,
+            kappa=prior.kappa / factor**2,
             between_sd=prior.between_sd * factor,
-            scale=prior.scale * square,
-            scale_rate=prior.scale_rate / square,
+            within_sd=prior.within_sd * factor,
         )
         return replace(self, prior=wider)
 
-    def take(self, rows: np.ndarray) -> "Hierarchy":
-        """Some independent subjects."""
-        subjects, covariates = self.subjects.take(rows), Covariates.none(len(rows))
-        if (modes := self.modes) is not None:
-            found = np.isfinite(modes.log_mass[:, rows]).any(axis=1)
-            modes = Modes._make(each[found][:, rows] for each in modes)
-        return replace(self, subjects=subjects, covariates=covariates, modes=modes)
+    def with_one_cluster(self) -> "Hierarchy":
+        prior = with_counts(self.prior, 1, False)
+        return replace(self, clusters=1, prior=prior, learns_count=False)
 
     @property
     def is_independent(self) -> bool:
         return not self.parameters.clustered.any()
 
     @property
-    def is_robust(self) -> bool:
-        return len(self.prior.shells) > 0
-
-    @property
-    def has_discrete_variables(self) -> bool:
-        return self.learns_count or self.prior.sparse or len(self.prior.nus) > 1
-
-    @property
     def label(self) -> Clusters:
         if self.is_independent:
             return INDEPENDENT
-        return AUTO if self.learns_count else ROBUST if self.is_robust else self.clusters
+        return AUTO if self.learns_count else self.clusters
 
     @property
     def key(self) -> int:
         """Sets this candidate's random streams apart from the others'."""
-        if self.is_independent:
-            return 0
-        return self.clusters + 10**6 * (self.learns_count + 2 * self.is_robust)
+        return 0 if self.is_independent else self.clusters + 10**6 * self.learns_count
 
 
 def make_hierarchy(
@@ -110,44 +101,33 @@ def make_hierarchy(
     mask = parameters.clustered if clustered is None else parameters.select(clustered)
     mask = study._with_changes(mask)
     kind = clusters if isinstance(clusters, str) else None
-    if kind not in (None, INDEPENDENT, ROBUST, AUTO):
+    if kind not in (None, INDEPENDENT, AUTO):
+        hint = " One cluster learns its own tails, so use clusters=1." * (kind == "robust")
         raise InputError(
-            f'clusters must be a whole number or "{INDEPENDENT}", "{ROBUST}" or "{AUTO}"; got '
-            f"{clusters!r}."
+            f'clusters must be a whole number, "{INDEPENDENT}" or "{AUTO}"; got {kind!r}.{hint}'
         )
     if kind == AUTO:
         if len(study) < 2:
-            raise InputError(f'clusters="{AUTO}" needs two subjects or more. Use clusters=1.')
+            raise InputError(
+                f'clusters="{AUTO}" needs two subjects or more. Use clusters="{INDEPENDENT}".'
+            )
         clusters = min(whole_number("max_clusters", max_clusters, 2), len(study))
-        prior = prior or ClusterPrior(form=SPARSE)
-    clusters = 1 if kind == ROBUST else clusters
     if kind == INDEPENDENT:
         if covariates is not None:
             raise InputError(
                 "Independent subjects share no effects. Fit covariates with clusters=1."
             )
-        mask, clusters, prior = np.zeros_like(mask), 1, None
+        mask, clusters, prior = np.zeros_like(mask), 1, ClusterPrior(shape=GAUSSIAN)
     elif not mask.any():
         raise InputError(f'clustered is empty. Name a parameter, or use clusters="{INDEPENDENT}".')
     elif whole_number("clusters", clusters, 1) > len(study):
         raise InputError(f"clusters must be from 1 to the {len(study)} subjects; got {clusters}.")
     parameters = Parameters(parameters.names, parameters.mean, parameters.variance, mask)
-    prior, inside = prior or ClusterPrior(), parameters.only(mask)
     coded = make_covariates(covariates, study.subjects, columns=columns)
     if both := set(coded.names) & set(study._subjects.describe().get("sessions", [])):
         raise InputError(f"{both.pop()} names both a session and a covariate. Rename one.")
-    has_ridges = getattr(study._subjects, "has_ridges", False)
-    effect_sd = effect_sds(prior, inside, has_ridges, len(coded.names))
-    per_unit = effect_sd / coded.design.std(axis=0)[:, None]
-    filled = hyperparameters(prior, inside, has_ridges, len(study))
-    if kind == ROBUST:
-        filled = filled._replace(sparse=False, shells=shell_factors(len(inside.names)))
+    filled = filled_prior(prior or ClusterPrior(), parameters.only(mask), coded.design)
+    filled = with_counts(filled, int(clusters), kind == AUTO)
     return Hierarchy(
-        study._subjects,
-        parameters,
-        int(clusters),
-        filled,
-        coded,
-        per_unit,
-        learns_count=kind == AUTO,
+        study._subjects, parameters, int(clusters), filled, coded, learns_count=kind == AUTO
     )

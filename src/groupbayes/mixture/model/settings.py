@@ -5,39 +5,39 @@ from typing import Any
 import numpy as np
 
 from groupbayes.mixture.model.hierarchy import Hierarchy
-from groupbayes.mixture.model.prior import GRAND_MEAN, RAMAN, SPARSE
-from groupbayes.mixture.model.state import Hyperparameters
+from groupbayes.mixture.model.prior import GAUSSIAN, GRAND_MEAN, LEARNED, RAMAN, SPARSE
+from groupbayes.mixture.model.state import Prior
+
+
+def _prior_settings(prior: Prior) -> dict[str, Any]:
+    found = {
+        "form": RAMAN if prior.is_raman else SPARSE if prior.is_sparse else GRAND_MEAN,
+        "shape": LEARNED if prior.learns_shape else GAUSSIAN,
+        "mean": prior.mean.tolist(),
+        "nu": None if np.isnan(prior.nu) else int(prior.nu),
+        "concentration": prior.concentration,
+    }
+    if prior.is_raman:
+        found["kappa"] = prior.kappa
+    else:
+        widths = {"grand_sd": prior.grand_sd.tolist(), "between_sd": prior.between_sd.tolist()}
+        found |= widths | {"gap": prior.gap}
+    if prior.learns_scale:
+        shapes = prior.scale_shape.tolist()
+        found["within_sd"] = prior.within_sd.tolist()
+        found["scale_shape"] = shapes if len(set(shapes)) != 1 else shapes[0]
+    else:
+        variances = np.outer(prior.within_sd, prior.within_sd)
+        found["scale"] = (prior.nu * prior.scale_correlation * variances).tolist()
+    return found | ({"effect_sd": prior.effect_sd.tolist()} if len(prior.effect_sd) else {})
 
 
 def model_settings(hierarchy: Hierarchy) -> dict[str, Any]:
-    parameters, prior = hierarchy.parameters, hierarchy.prior
-    cluster_prior = {
-        "mean": prior.mean.tolist(),
-        "nu": int(prior.nu),
-        "concentration": prior.concentration,
-    }
-    if prior.learn_centre:
-        widths = {"grand_sd": prior.grand_sd.tolist(), "between_sd": prior.between_sd.tolist()}
-        cluster_prior |= {"form": SPARSE if prior.sparse else GRAND_MEAN, **widths}
-    else:
-        cluster_prior |= {"form": RAMAN, "kappa": prior.kappa}
-    if len(prior.nus) > 1:
-        cluster_prior |= {"learned_nu": prior.nus.tolist(), "factors": prior.factors}
-    if len(prior.shells):
-        cluster_prior |= {"shells": prior.shells.tolist()}
+    parameters, cluster_prior = hierarchy.parameters, _prior_settings(hierarchy.prior)
     if hierarchy.learns_count:
-        cluster_prior |= {"max_clusters": hierarchy.clusters}
-    if prior.learn_scale:
-        shapes = prior.scale_shape.tolist()
-        cluster_prior |= {
-            "within_sd": np.sqrt(np.diag(prior.scale) / prior.nu).tolist(),
-            "scale_shape": shapes if len(set(shapes)) != 1 else shapes[0],
-        }
-    else:
-        cluster_prior |= {"scale": prior.scale.tolist()}
+        cluster_prior["max_clusters"] = hierarchy.clusters
     covariates, coding = hierarchy.covariates, None
     if covariates.names:
-        cluster_prior |= {"effect_sd": hierarchy.effect_sd.tolist()}
         coding = {
             "names": list(covariates.names),
             "centres": covariates.centres,
@@ -58,29 +58,30 @@ def model_settings(hierarchy: Hierarchy) -> dict[str, Any]:
     }
 
 
-def saved_hyperparameters(cluster_prior: dict[str, Any]) -> Hyperparameters:
-    """The inverse of `model_settings`. A prior that names no form is Raman's."""
-    ones, nu = np.ones(len(cluster_prior["mean"])), float(cluster_prior["nu"])
-    learned, shape = "scale" not in cluster_prior, cluster_prior.get("scale_shape", 1.0) * ones
-    scale = (
-        np.diag(nu * np.square(cluster_prior["within_sd"]))
-        if learned
-        else np.array(cluster_prior["scale"], float)
-    )
-    return Hyperparameters(
-        concentration=float(cluster_prior["concentration"]),
-        mean=cluster_prior["mean"] * ones,
-        kappa=float(cluster_prior.get("kappa", 1.0)),
+def saved_prior(settings: dict[str, Any], design: np.ndarray, clusters: int) -> Prior:
+    """The inverse of `model_settings`, for moves that keep the number of clusters."""
+    ones, nu = np.ones(len(settings["mean"])), float(settings["nu"] or np.nan)
+    if "scale" in settings:
+        covariance = np.array(settings["scale"]) / nu
+    else:
+        covariance = np.diag(np.square(settings["within_sd"]))
+    within_sd = np.sqrt(covariance.diagonal())
+    return Prior(
+        is_raman=settings["form"] == RAMAN,
+        is_sparse=settings["form"] == SPARSE,
+        learns_shape=settings["shape"] == LEARNED,
+        learns_scale="scale" not in settings,
+        concentration=float(settings["concentration"]),
+        kappa=float(settings.get("kappa", 0)),
         nu=nu,
-        scale=scale,
-        learn_scale=learned,
-        scale_shape=shape,
-        scale_rate=shape / np.diag(scale),
-        learn_centre=cluster_prior.get("form", RAMAN) != RAMAN,
-        grand_sd=cluster_prior.get("grand_sd", 1.0) * ones,
-        between_sd=cluster_prior.get("between_sd", 1.0) * ones,
-        sparse=cluster_prior.get("form") == SPARSE,
-        nus=np.array(cluster_prior.get("learned_nu", [nu]), float),
-        factors=int(cluster_prior.get("factors", 0)),
-        shells=np.array(cluster_prior.get("shells", []), float),
+        gap=float(settings.get("gap", 0)),
+        mean=settings["mean"] * ones,
+        grand_sd=settings.get("grand_sd", within_sd) * ones,
+        between_sd=settings.get("between_sd", within_sd) * ones,
+        within_sd=within_sd,
+        scale_shape=settings.get("scale_shape", 1.0) * ones,
+        scale_correlation=covariance / np.outer(within_sd, within_sd),
+        design=np.array(design, float, order="C"),
+        effect_sd=np.array(settings.get("effect_sd", []), float).reshape(-1, len(ones)),
+        log_counts=np.zeros(clusters + 2),
     )

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from groupbayes.diagnostics import MAX_RHAT, MIN_ESS, statistic
-from groupbayes.mixture.reduction.chain import ReducedChain, Switcher
+from groupbayes.mixture.reduction.chain import ReducedChain
 from groupbayes.mixture.reduction.group import Group
 from groupbayes.mixture.reduction.spaces import Named, Search
-from groupbayes.seeds import stream
+from groupbayes.numerics.streams import Stream, kernel_stream
 
-TUNE = 100
+TUNE = 200
 _ROUND, _MOST_ROUNDS = 500, 10  # draws a chain
 _TARGET_SE = 0.01
 _UNDECIDED = 0.01  # a probability nearer to 0 or 1 hangs on rare draws, and its ESS means little
@@ -52,25 +52,25 @@ def chance_error(chances: np.ndarray) -> np.ndarray:
     return np.hypot(mean_error(chances), 1 / np.prod(chances.shape[:2]))
 
 
-def _advance(chain: ReducedChain, switch: Switcher | None, length: int) -> list[np.ndarray]:
-    rows = []
-    for _ in range(length):
-        values, chances = chain.sweep(switch)
-        spreads = np.log(chain.population.precisions.diagonal(0, 1, 2)[chain.population.labels])
-        rows.append((values.ravel(), 1.0 if chances is None else chances, spreads.mean(axis=0)))
-    return [np.array(each) for each in zip(*rows, strict=True)]
+def _advance(chain: ReducedChain, length: int) -> list[np.ndarray]:
+    return [np.array(each) for each in zip(*(chain.sweep() for _ in range(length)), strict=True)]
+
+
+def _tuned_chain(
+    group: Group, space: Search | Named | None, number: int, rng: Stream
+) -> ReducedChain:
+    chain = ReducedChain(group.start(number, target := group.target()), target, space, rng)
+    chain.warm_up(TUNE)
+    return chain
 
 
 def sample_models(
     group: Group, space: Search | Named, draws: int | None, count: int, seed: int
 ) -> Sample:
-    chains = [ReducedChain(group, group.start(c), stream(seed, 1, c)) for c in range(count)]
-    for chain in chains:
-        space.start(chain.on, chain.rng)
-        _advance(chain, space.update, TUNE)
+    chains = [_tuned_chain(group, space, c, kernel_stream(seed, 1, c)) for c in range(count)]
     rounds = []
     for _ in range(1 if draws else _MOST_ROUNDS):
-        each = [_advance(chain, space.update, draws or _ROUND) for chain in chains]
+        each = [_advance(chain, draws or _ROUND) for chain in chains]
         rounds.append([np.array(part) for part in zip(*each, strict=True)])
         sample = Sample(*(np.concatenate(part, axis=1) for part in zip(*rounds, strict=True)))
         rhat, ess = sample.rhat_and_ess()
@@ -88,7 +88,7 @@ def site_errors(group: Group, seed: int) -> tuple[np.ndarray, np.ndarray]:
     exact = exact.reshape(len(exact), -1)
     if group.is_exact:
         return np.zeros(exact.shape[1]), np.zeros(exact.shape[1])
-    chains = [ReducedChain(group, group.start(c), stream(seed, 2, c)) for c in range(4)]
-    found = np.concatenate([_advance(chain, None, TUNE + 2 * _ROUND)[0][TUNE:] for chain in chains])
+    chains = [_tuned_chain(group, None, c, kernel_stream(seed, 2, c)) for c in range(4)]
+    found = np.concatenate([_advance(chain, 2 * _ROUND)[0] for chain in chains])
     logs = [np.log(own.std(0)) + own.mean(0) ** 2 / own.var(0) / 2 for own in (exact, found)]
     return logs[0] - logs[1], exact.mean(axis=0) - found.mean(axis=0)

@@ -1,139 +1,155 @@
-"""A Gibbs sampler of the group model over sites, in which coefficients can be switched off.
+"""The sampler's plan over sites, with one more kernel, which switches coefficients on and off.
 
-Each sweep draws the labels, the switches and the coefficients with the subjects integrated out,
-then the subjects, and then the spreads. The population holds the clusters' means as the prior sees
-them. Where the population's mean is switched off, the subjects see them plus `shift`, and the
-population's x is less that shift, so that the usual updates of the spreads apply.
+The coefficients are the population's mean and then the effects. Without warp and bend they would
+be a Gaussian regression, with the subjects integrated out. That regression proposes new switches,
+and the coefficients keep their standardised values. The true heights then accept or refuse.
 """
 
-from collections.abc import Callable
-from typing import Any
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from groupbayes.mixture.model.coefficients import (
-    data_precision,
-    distinct_means,
-    prior_precision,
-    regressors,
-    set_coefficients,
-)
-from groupbayes.mixture.model.heavy_tails import core_of
-from groupbayes.mixture.model.state import Gaussians, Population
-from groupbayes.mixture.moves.noncentred import rescale_spreads
-from groupbayes.mixture.moves.shells import move_wishart, update_spreads
-from groupbayes.mixture.reduction.group import Group
+from groupbayes.mixture.kernels.protocol import Info, Tally, metropolis
+from groupbayes.mixture.model.coordinates import parts_of
+from groupbayes.mixture.model.moments import gaussian_cores
+from groupbayes.mixture.model.state import Population, Prior, State
 from groupbayes.mixture.reduction.regression import Regression
-from groupbayes.mixture.sampler.population import move_population
-from groupbayes.mixture.surrogate.conditionals import condition, subject_marginals
-from groupbayes.mixture.surrogate.gaussian import make_surrogate, times
-from groupbayes.mixture.surrogate.target import POSTERIOR
-from groupbayes.numerics.simd import to_blocks
+from groupbayes.mixture.reduction.spaces import Named, Search
+from groupbayes.mixture.sampler.plan import plan
+from groupbayes.mixture.sampler.warmup import NAN_REFUSES
+from groupbayes.mixture.surrogate.gaussian import data_precision, times
+from groupbayes.mixture.surrogate.target import Target
+from groupbayes.mixture.surrogate.transport import Tempered
+from groupbayes.numerics.streams import Stream
 
-type Switcher = Callable[[Regression, np.ndarray, np.random.Generator], Any]
+_ACCEPTANCE, _GAIN = 0.5, 0.1
+
+
+def mean_prior(prior: Prior, population: Population) -> tuple[np.ndarray, np.ndarray]:
+    """The precision and the pull of the population's mean, if all clusters move with it."""
+    if not prior.is_raman:
+        return np.diag(prior.grand_sd**-2), prior.mean / prior.grand_sd**2
+    sds, offsets = population.sds, population.means - population.weights @ population.means
+    precisions = prior.kappa * population.precisions / (sds[:, None] * sds[:, :, None])
+    return precisions.sum(axis=0), times(precisions, prior.mean - offsets).sum(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedTarget(Target):
+    """A mean that is off keeps its value under the prior, and the subjects see zero."""
+
+    def data(self, state: State) -> Tempered:
+        data, means = super().data(state), parts_of(self.prior, state.position).means
+        if self.held is None:
+            return data
+        anchor = data.gaussians.anchor + means[0] * self.held[: means.shape[1]]
+        return data._replace(gaussians=data.gaussians._replace(anchor=anchor))
+
+
+def _regression(state: State, target: Target) -> Regression:
+    prior, population = target.prior, target.population(state)
+    sites = target.likelihoods.surrogates[0].gaussians
+    precisions = gaussian_cores(population, prior.design, state.labels)[1]
+    follows = np.linalg.solve(precisions + sites.precision, precisions)
+    offsets = population.means[state.labels] - population.weights @ population.means
+    pulls = sites.gradient + times(sites.precision, sites.anchor - offsets)
+    rows = np.hstack([np.ones((len(offsets), 1)), prior.design])
+    precision, pull = mean_prior(prior, population)
+    return Regression(
+        block_diag(precision, np.diag(prior.effect_sd.ravel() ** -2)),
+        np.append(pull, np.zeros(prior.effect_sd.size)),
+        data_precision(rows, sites.precision @ follows),
+        (rows.T @ times(follows.mT, pulls)).ravel(),
+    )
+
+
+def _coefficients(state: State, target: Target) -> np.ndarray:
+    population = target.population(state)
+    return np.append(population.weights @ population.means, population.effects)
+
+
+def _with_coefficients(state: State, target: Target, values: np.ndarray, on: np.ndarray) -> State:
+    """An effect that is off is zero in the position."""
+    parts, size = parts_of(target.prior, position := state.position.copy()), len(target.prior.mean)
+    parts.means[:] += values[:size] - _coefficients(state, target)[:size]
+    parts.effects[:] = (on * values)[size:].reshape(parts.effects.shape)
+    return replace(state, position=position)
+
+
+class Switches:
+    """A kernel of the state and of `target.held`, which it changes in place."""
+
+    def __init__(self, space: Search | Named) -> None:
+        self._space, self._sizes = space, np.ones(2)  # the share of switches, and a step
+        self._accepted, self.chances = np.zeros(2), np.zeros(0)
+
+    def step(self, state: State, target: Target, rng: Stream) -> Info:
+        held, size, regression = target.held, len(target.prior.mean), _regression(state, target)
+        assert held is not None
+        values = _coefficients(state, target)
+        unseen = target.prior.effect_sd.ravel() * rng.standard_normal(len(values) - size)
+        values[size:] += held[size:] * unseen
+
+        def mismatch(state: State, on: np.ndarray, values: np.ndarray) -> float:
+            heights = replace(target, held=~on).place(state)[1]
+            return float(heights.sum() - regression.log_likelihood(on * values))
+
+        white, level = regression.whitened(~held, values), mismatch(state, ~held, values)
+
+        def attempt(number: int, on: np.ndarray, proposed: np.ndarray) -> None:
+            nonlocal white, level
+            values = regression.values(on, proposed)
+            reached = mismatch(trial := _with_coefficients(state, target, values, on), on, values)
+            self._accepted[number] = metropolis(reached - level, rng)
+            if self._accepted[number]:
+                state.position, held[:], white, level = trial.position, ~on, proposed, reached
+
+        share, step = self._sizes
+        chances = self._space.update(regression, on := ~held, share, rng)
+        attempt(0, on, white)
+        # What the proposal's own randomness adds has the mean zero, and is taken out.
+        self.chances = self._space.indicators(~held) + (chances - self._space.indicators(on))
+        attempt(1, ~held, math.sqrt(1 - step**2) * white + step * rng.standard_normal(len(white)))
+        return {"switch": Tally(self._accepted.sum(), 2)}
+
+    def adapt(self) -> None:
+        self._sizes = np.clip(self._sizes * np.exp(_GAIN * (self._accepted - _ACCEPTANCE)), 0.02, 1)
 
 
 class ReducedChain:
-    """The flattened coefficients are the population's mean, the effects, and then the rest."""
+    """Without a `space` it samples the full model."""
 
-    def __init__(self, group: Group, population: Population, rng: np.random.Generator) -> None:
-        self.hierarchy, self.population, self.rng = group.hierarchy, population, rng
-        self._prior, self._design = group.hierarchy.prior, group.hierarchy.covariates.design
-        self._sites = make_surrogate(group.sites, group.hierarchy.parameters).gaussians
-        self._pulls = group.sites.gradient + times(group.sites.precision, group.sites.anchor)
-        self.size = len(self._prior.mean)
-        self.on = np.ones(len(self._basis()) * self.size, bool)
-
-    def _basis(self) -> np.ndarray:
-        """Turns the coefficients' rows into those of `model.coefficients`."""
-        clusters, count = distinct_means(self._prior, self.population), self._design.shape[1]
-        basis = np.zeros((clusters + count + self._prior.learn_centre,) * 2)
-        basis[:clusters, 0] = 1
-        basis[clusters : clusters + count, 1 : count + 1] = np.eye(count)
-        if clusters > 1:  # the others' differences from the first
-            differences = np.eye(clusters)[:, 1:] - self.population.weights[1:]
-            basis[:clusters, count + 1 : count + clusters] = differences
-        if self._prior.learn_centre:
-            basis[-1, -1] = 1
-        return basis
-
-    def _shift(self, weights: np.ndarray) -> np.ndarray:
-        return -(weights @ self.population.means) * ~self.on[: self.size]
-
-    def _offsets(self) -> np.ndarray:
-        return self.hierarchy.offsets(self.population) + self._shift(self.population.weights)
-
-    def _gaussians(self) -> Gaussians:
-        anchor = self._sites.anchor - self._offsets()
-        return self._sites._replace(anchor=anchor, block_anchor=to_blocks(anchor))
-
-    def _draw_labels(self) -> None:
-        population = self.population
-        if len(population.weights) > 1:
-            conditionals = condition(self._gaussians(), POSTERIOR, population)
-            logs = subject_marginals(conditionals, population.weights, len(self._design))
-            population.labels[:] = np.argmax(logs + self.rng.gumbel(size=logs.shape), axis=0)
-
-    def _regression(self, basis: np.ndarray, follows: np.ndarray) -> Regression:
-        rows = regressors(self._prior, self._design, self.population) @ basis
-        before = prior_precision(self._prior, self.hierarchy.effect_sd, self.population)
-        for _ in range(2):  # on either side
-            before = (basis.T @ before.reshape(len(basis), -1)).reshape(before.shape).T
-        return Regression(
-            np.ascontiguousarray(before),
-            before[:, : self.size] @ self._prior.mean,
-            data_precision(rows, self._sites.precision @ follows),
-            (rows.T @ times(follows.mT, self._pulls)).ravel(),
+    def __init__(
+        self, state: State, target: Target, space: Search | Named | None, rng: Stream
+    ) -> None:
+        self.state, self._rng, self._plan = state, rng, plan({})
+        self._switches, on = (
+            space and Switches(space),
+            np.ones(len(_coefficients(state, target)), bool),
         )
+        if space is not None:  # each chain starts in a model of its own
+            space.start(on, rng)
+            values = _regression(state, target).values(on, rng.standard_normal(len(on)))
+            self.state = _with_coefficients(state, target, values, on)
+        self._held = ~on
+        self._target = ReducedTarget(target.prior, target.likelihoods, held=self._held)
 
-    def _draw_coefficients(self, switch: Switcher | None) -> tuple[np.ndarray, Any]:
-        """And the subjects after them."""
-        population, basis, count = self.population, self._basis(), self._design.shape[1]
-        precisions = population.precisions[population.labels]
-        covariances = np.linalg.inv(precisions + self._sites.precision)
-        regression = self._regression(basis, follows := covariances @ precisions)
-        chances = switch(regression, self.on, self.rng) if switch else None
-        values = regression.draw(self.on, self.rng).reshape(len(basis), -1)
-        seen = (values * self.on.reshape(values.shape))[: count + 1]
-        values[0], values[1 : count + 1] = values[0] - self._prior.mean, seen[1:]
-        set_coefficients(self._prior, population, basis @ values)
-        offsets = self._offsets()
-        centres = times(follows, population.means[population.labels] + offsets)
-        noise = times(np.linalg.cholesky(covariances), self.rng.normal(size=centres.shape))
-        population.x[:] = centres + times(covariances, self._pulls) + noise - offsets
-        return seen, chances
+    def _step(self, adapting: bool) -> None:
+        with np.errstate(**NAN_REFUSES):
+            for kernel in filter(None, (self._switches, self._plan)):
+                kernel.step(self.state, self._target, self._rng)
+                if adapting:
+                    kernel.adapt()
 
-    def _move_weights(self) -> None:
-        """Their usual conditional is a proposal, since the shift depends on them."""
-        population = self.population
-        counts = np.bincount(population.labels, minlength=len(population.weights))
-        weights = np.maximum(self.rng.dirichlet(self._prior.concentration + counts), 1e-300)
-        move = self._shift(population.weights) - self._shift(weights)
-        residuals = population.x - population.means[population.labels]
-        pulls = times(population.precisions[population.labels], residuals + move / 2)
-        if self.rng.exponential() > np.sum(pulls @ move):
-            population.weights[:] = weights
-            population.x[:] += move
+    def warm_up(self, sweeps: int) -> None:
+        for _ in range(sweeps):
+            self._step(True)
 
-    def _move_spreads(self) -> None:
-        prior, population, is_full = self._prior, self.population, self.on[: self.size].all()
-        if prior.learn_scale and (prior.learn_centre or is_full):  # Raman's moves the means too
-            tries = 2 + self.size // 4
-            rescale_spreads(prior, self._gaussians(), POSTERIOR, population, tries, self.rng)
-        if is_full and self.hierarchy.clusters > 1:
-            move_population(self.hierarchy, population, None, POSTERIOR, self.rng)
-            return
-        core = core_of(prior.shells, population) if self.hierarchy.is_robust else population
-        move_wishart(prior, core, self.rng)
-        update_spreads(prior, core, self.rng)
-        if self.hierarchy.is_robust:
-            population.precisions[:] = prior.shells[:, None, None] * core.precisions
-        if self.hierarchy.clusters > 1:
-            self._move_weights()
-
-    def sweep(self, switch: Switcher | None = None) -> tuple[np.ndarray, Any]:
-        """The population's mean and the effects, with their zeros, and what `switch` returns."""
-        self._draw_labels()
-        found = self._draw_coefficients(switch)
-        self._move_spreads()
-        return found
+    def sweep(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The coefficients with their zeros, the models' probabilities, and the clusters' log SDs."""
+        self._step(False)
+        target, chances = self._target, self._switches.chances if self._switches else np.ones(1)
+        values = np.where(self._held, 0.0, _coefficients(self.state, target))
+        return values, chances, np.log(target.population(self.state).sds[self.state.labels]).mean(0)

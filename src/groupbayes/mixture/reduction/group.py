@@ -7,13 +7,15 @@ import numpy as np
 import xarray as xr
 
 from groupbayes.diagnostics import Diagnostics
-from groupbayes.errors import InputError
+from groupbayes.mixture.kernels.geometry import places_of
+from groupbayes.mixture.model.coordinates import with_clusters
 from groupbayes.mixture.model.covariates import Covariates
-from groupbayes.mixture.model.hierarchy import Hierarchy
-from groupbayes.mixture.model.settings import saved_hyperparameters
-from groupbayes.mixture.model.state import Population
+from groupbayes.mixture.model.hierarchy import Hierarchy, with_counts
+from groupbayes.mixture.model.state import State
 from groupbayes.mixture.reduction.sites import matched_sites, saved_sites
 from groupbayes.mixture.sampler.draws import Draws
+from groupbayes.mixture.surrogate.likelihoods import Likelihoods
+from groupbayes.mixture.surrogate.target import Target
 from groupbayes.subjects.laplace import QuadraticSubjects
 from groupbayes.subjects.protocol import Expansion, Parameters
 
@@ -26,56 +28,66 @@ class Group(NamedTuple):
     settings: dict[str, Any]
     checks: Diagnostics
 
-    def start(self, chain: int) -> Population:
-        chains, length = self.draws.shape
-        population = self.draws.population(chain % chains, (-1 - 7 * (chain // chains)) % length)
-        if not self.hierarchy.prior.sparse:
-            population.differs[:] = True
-        return population
+    def target(self) -> Target:
+        terms, own = Expansion._make(each[None] for each in self.sites), self.hierarchy
+        present = np.ones(terms.value.shape, bool)
+        return Target(own.prior, Likelihoods(own.subjects, own.parameters, terms, present))
+
+    def start(self, chain: int, target: Target, without: int | None = None) -> State:
+        """A draw of the fit, for the `target` of this group or of the group without a subject."""
+        (chains, length), clusters = self.draws.shape, self.hierarchy.clusters
+        at = chain % chains, (-1 - 7 * (chain // chains)) % length
+        position, differs, labels = self.draws.state(*at)
+        position, x = (
+            with_clusters(self.draws.prior, position, np.arange(clusters)),
+            self.draws.x(*at),
+        )
+        if without is not None:
+            place = places_of(self.draws.prior, position).deviations[without]
+            position, labels, x = (
+                np.delete(position, place),
+                np.delete(labels, without),
+                np.delete(x, without, 0),
+            )
+        return target.state_at(position, differs & (clusters > 1), labels, x)
 
     def without(self, subject: int) -> tuple["Group", np.ndarray]:
         """The group as if fitted to the others, and their covariates' mean in this one's design."""
         before = self.hierarchy
         others = np.delete(np.arange(len(self.sites.anchor)), subject)
-        design = before.covariates.design[others]
-        centre = design.mean(axis=0)
+        design = before.prior.design[others]
+        centre, narrowing = (
+            design.mean(axis=0),
+            before.prior.design.std(axis=0) / design.std(axis=0),
+        )
+        prior = before.prior._replace(
+            design=design - centre, effect_sd=before.prior.effect_sd * narrowing[:, None]
+        )
         hierarchy = replace(
             before,
             subjects=before.subjects.take(others),
-            covariates=replace(before.covariates, design=design - centre),
-            effect_sd=before.effect_sd
-            * (before.covariates.design.std(axis=0) / design.std(axis=0))[:, None],
+            covariates=replace(before.covariates, design=prior.design),
+            prior=prior,
         )
         sites = Expansion._make(each[others] for each in self.sites)
         return self._replace(hierarchy=hierarchy, sites=sites), centre
 
 
 def group_of(
-    tree: xr.DataTree,
-    draws: Draws,
-    settings: dict[str, Any],
-    checks: Diagnostics,
-    rng: np.random.Generator,
+    tree: xr.DataTree, draws: Draws, settings: dict[str, Any], checks: Diagnostics
 ) -> Group:
     """A learned number of clusters is held at the most probable, as in `draws`."""
-    if "sites" not in tree.children:
-        raise InputError(
-            "This fit was saved by a version that did not keep the subjects' likelihoods. Fit the "
-            "study again."
-        )
-    saved, cluster_prior = tree["sites"].to_dataset(), settings["cluster_prior"]
+    saved, clusters = tree["sites"].to_dataset(), draws.weights.shape[-1]
     sites, is_exact = saved_sites(saved), bool(saved.attrs["exact"])
-    sites = sites if is_exact else matched_sites(sites, draws, rng)
+    sites = sites if is_exact else matched_sites(sites, draws)
     mean, sd = np.transpose([settings["priors"][name] for name in draws.names])
     parameters = Parameters(tuple(draws.names), mean, sd**2, np.ones(len(mean), bool))
-    prior, clusters = saved_hyperparameters(cluster_prior), draws.weights.shape[-1]
     coding = settings.get("covariates") or {"names": [], "centres": [], "levels": {}}
     hierarchy = Hierarchy(
         QuadraticSubjects(saved["subject"].values.tolist(), parameters, sites),
         parameters,
         clusters,
-        prior._replace(sparse=prior.sparse and clusters > 1),
+        with_counts(draws.prior, clusters, False),
         Covariates(tuple(coding["names"]), draws.design, coding["centres"], coding["levels"]),
-        np.reshape(cluster_prior.get("effect_sd", []), draws.effects.shape[2:]),
     )
     return Group(hierarchy, sites, is_exact, draws, settings, checks)

@@ -5,6 +5,9 @@ likelihood L(c) with its parameters integrated out. Draws given all subjects ser
 1 / L(c observed), and by the change of the prior that the others' centring and scaling bring. Where
 those weights have a heavy tail (Vehtari et al. 2024), the others are sampled anew.
 
+The weights use the clusters' whole shape. The guess itself takes each cluster as a Gaussian with
+its mean and covariance.
+
 L is always integrated over the subject's site. Reweighting the subject's own draws would need no
 site, but they seldom reach far values of c. That pulls the guess towards the observed value, even
 where the weights pass every check.
@@ -14,25 +17,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from groupbayes.mixture.model.state import Hyperparameters, Population, mean_units
-from groupbayes.mixture.reduction.chain import ReducedChain
+from groupbayes.mixture.evidence.pointwise import log_likelihoods_at
+from groupbayes.mixture.model.coordinates import parts_of, scatter_of
+from groupbayes.mixture.model.moments import covariances_of
+from groupbayes.mixture.reduction.chain import ReducedChain, mean_prior
 from groupbayes.mixture.reduction.group import Group
 from groupbayes.mixture.surrogate.gaussian import make_surrogate, times
+from groupbayes.numerics.streams import Stream
 from groupbayes.subjects.protocol import Expansion, Parameters
 
-_MOST_DRAWS = 500  # a chain
-_REFIT_CHAINS, _REFIT_TUNE, _REFIT_DRAWS = 2, 25, 200
+_MOST_DRAWS = 2000
+_REFIT_CHAINS, _REFIT_TUNE, _REFIT_DRAWS = 2, 60, 200
 
 
 class Stack(NamedTuple):
-    """Draws of the population, the chains one after another."""
+    """Draws of the clusters' moments, the chains one after another."""
 
     chains: int
-    populations: Population  # each array leads with the draw
-
-    @classmethod
-    def of(cls, chains: int, populations: list[Population]) -> "Stack":
-        return cls(chains, Population(*map(np.array, zip(*populations, strict=True))))
+    weights: np.ndarray
+    means: np.ndarray
+    precisions: np.ndarray
+    effects: np.ndarray
 
 
 class Terms(NamedTuple):
@@ -57,29 +62,32 @@ class Terms(NamedTuple):
         top = logs.max(axis=1)
         return top + np.log(np.exp(logs - top[:, None]).sum(axis=1))
 
-    @property
-    def observed(self) -> np.ndarray:
-        return np.logaddexp.reduce(self.value, axis=1)
+
+def fit_stack(group: Group) -> Stack:
+    draws, kept = group.draws, group.draws.spaced(_MOST_DRAWS)
+    weights, means, covariances, effects = (
+        np.concatenate(each[:, kept])
+        for each in (draws.weights, draws.means, draws.covariances, draws.effects)
+    )
+    return Stack(draws.shape[0], weights, means, np.linalg.inv(covariances), effects)
 
 
-def fit_stack(group: Group, most: int = _MOST_DRAWS) -> Stack:
-    chains, length = group.draws.shape
-    kept = range(0, length, -(-length // most))
-    return Stack.of(chains, [group.draws.population(c, at) for c in range(chains) for at in kept])
-
-
-def refitted(group: Group, subject: int, rng: np.random.Generator) -> tuple[Stack, np.ndarray]:
+def refitted(group: Group, subject: int, rng: Stream) -> tuple[Stack, np.ndarray]:
     """Draws without the subject, and the centre of the others' covariates."""
-    (others, centre), populations = group.without(subject), []
+    (others, centre), rows = group.without(subject), []
+    target = others.target()
     for number in range(_REFIT_CHAINS):
-        start = group.start(number)
-        start = start._replace(x=start.x[1:].copy(), labels=start.labels[1:].copy())
-        chain = ReducedChain(others, start, rng)
-        for sweep in range(_REFIT_TUNE + _REFIT_DRAWS):
+        chain = ReducedChain(group.start(number, target, subject), target, None, rng)
+        chain.warm_up(_REFIT_TUNE)
+        for _ in range(_REFIT_DRAWS):
             chain.sweep()
-            if sweep >= _REFIT_TUNE:
-                populations.append(chain.population.copy())
-    return Stack.of(_REFIT_CHAINS, populations), centre
+            own, parts = (
+                target.population(chain.state),
+                parts_of(target.prior, chain.state.position),
+            )
+            precisions = np.linalg.inv(covariances_of(own, scatter_of(target.prior, parts)))
+            rows.append((own.weights, own.means, precisions, own.effects))
+    return Stack(_REFIT_CHAINS, *map(np.array, zip(*rows, strict=True))), centre
 
 
 def narrowed_sites(group: Group, mask: np.ndarray) -> Expansion:
@@ -92,10 +100,9 @@ def narrowed_sites(group: Group, mask: np.ndarray) -> Expansion:
 
 
 def site_terms(
-    stack: Stack, sites: Expansion, subject: int, row: np.ndarray, columns: list[int]
+    draws: Stack, sites: Expansion, subject: int, row: np.ndarray, columns: list[int]
 ) -> Terms:
     """With the subject's parameters integrated out. `row` holds its centred covariates."""
-    draws = stack.populations
     anchor, _, gradient, own = (each[subject] for each in sites)
     offsets = draws.means + (row @ draws.effects)[:, None] - anchor
     covariances = np.linalg.inv(draws.precisions + own)
@@ -104,28 +111,22 @@ def site_terms(
     value += np.sum(offsets * (gradient + pulls) + pulls * times(covariances, pulls), axis=-1) / 2
     effects = draws.effects[:, None, columns]
     seen = effects @ follows.mT
-    return Terms(stack.chains, value, times(seen, pulls), effects @ own @ seen.mT)
+    return Terms(draws.chains, value, times(seen, pulls), effects @ own @ seen.mT)
 
 
-def _log_means_prior(prior: Hyperparameters, draws: Population, moves: np.ndarray) -> np.ndarray:
-    """What changes when the clusters' means, and any grand mean with them, move by `moves`."""
-    if prior.learn_centre:
-        sds = np.where(draws.differs, prior.grand_sd, np.hypot(prior.grand_sd, prior.between_sd))
-        return -np.sum(((draws.centre + moves - prior.mean) / sds) ** 2, axis=1) / 2
-    units = mean_units(prior, draws.scale[0], draws.differs[0])
-    kept = slice(1 if len(prior.shells) else None)
-    offsets = units * (draws.means[:, kept] + moves[:, None] - prior.mean)
-    return -np.sum(offsets * times(draws.precisions[:, kept], offsets), axis=(1, 2)) / 2
-
-
-def log_prior_change(group: Group, stack: Stack, subject: int) -> np.ndarray:
-    """By draw: the log of the prior that the others' covariates give, over the fit's."""
-    (others, centre), draws, prior = (
-        group.without(subject),
-        stack.populations,
-        group.hierarchy.prior,
-    )
-    moves = centre @ draws.effects
-    tighter = others.hierarchy.effect_sd**-2 - group.hierarchy.effect_sd**-2
-    change = _log_means_prior(prior, draws, moves) - _log_means_prior(prior, draws, 0 * moves)
-    return change - np.sum(tighter * draws.effects**2, axis=(1, 2)) / 2
+def log_weights(group: Group, stack: Stack, rng: Stream) -> np.ndarray:
+    """(draw, subject), which turn the draws of `fit_stack` into those given the others."""
+    draws, target, logs = group.draws, group.target(), []
+    without = [group.without(n) for n in range(len(draws.design))]
+    centres = np.array([centre for _, centre in without])
+    tighter = np.array([others.hierarchy.prior.effect_sd**-2 for others, _ in without])
+    tighter -= draws.prior.effect_sd**-2
+    for at in ((c, s) for c in range(stack.chains) for s in draws.spaced(_MOST_DRAWS)):
+        state = target.state_at(*draws.state(*at), draws.x(*at))
+        population = target.population(state)
+        precision, pull = mean_prior(draws.prior, population)
+        moves, mean = centres @ population.effects, population.weights @ population.means
+        change = np.sum(moves * (pull - (mean + moves / 2) @ precision), axis=1)
+        change -= np.sum(tighter * population.effects**2, axis=(1, 2)) / 2
+        logs.append(change - log_likelihoods_at(state, target, rng))
+    return np.array(logs)

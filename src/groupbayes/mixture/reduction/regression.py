@@ -35,10 +35,17 @@ class Regression(NamedTuple):
         lower = lapack.dpotri(root, lower=True)[0]
         return mean, np.ascontiguousarray(lower + np.tril(lower, -1).T)
 
-    def draw(self, on: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def whitened(self, on: np.ndarray, values: np.ndarray) -> np.ndarray:
         root, mean = self._solved(on)
-        white = rng.normal(size=len(mean))
+        return root.T @ (values - mean)
+
+    def values(self, on: np.ndarray, white: np.ndarray) -> np.ndarray:
+        """The inverse of `whitened`."""
+        root, mean = self._solved(on)
         return mean + solve_triangular(root, white, trans=1, lower=True, check_finite=False)
+
+    def log_likelihood(self, seen: np.ndarray) -> float:
+        return float(seen @ (self.pull - self.precision @ seen / 2))
 
     def log_evidences(self, on: np.ndarray, block: slice, masks: np.ndarray) -> np.ndarray:
         """Of each of `masks` for the `block`, against none, with the other switches as in `on`."""
@@ -67,17 +74,16 @@ def switch_each(
     covariance: np.ndarray,
     on: np.ndarray,
     pools: np.ndarray,
+    order: np.ndarray,
     uniforms: np.ndarray,
 ) -> np.ndarray:
-    """A Gibbs scan of the switches that have a pool, with all coefficients integrated out.
+    """A Gibbs scan of the switches in `order`, with all coefficients integrated out.
 
     In each pool the number that are on has a uniform prior. Returns each conditional probability
     of being on, and keeps the posterior's `mean` and `covariance` up to date.
     """
-    size, chances, link = len(on), np.ones(len(pools)), np.empty(len(on))
-    for j in range(len(pools)):
-        if pools[j] < 0:
-            continue
+    size, chances, link = len(on), on.astype(np.float64), np.empty(len(on))
+    for j in order:
         members, others = 0, 0
         for i in range(len(pools)):
             members += pools[i] == pools[j]
@@ -94,7 +100,6 @@ def switch_each(
         sign, a, aa, ac, q = -1.0 if on[j] else 1.0, mean[j], own[j], link[j], row[j]
         determinant = (1 + sign * ac) ** 2 + aa * (sign * q - cc)
         if not determinant > 0:  # by rounding, where the data pin a coefficient beyond doubt
-            chances[j] = on[j]
             continue
         # R = (Q^-1 + S)^-1, where S is the covariance of z, and r is the factor's gradient.
         raa, rac, rcc = (sign * q - cc) / determinant, (sign + ac) / determinant, -aa / determinant

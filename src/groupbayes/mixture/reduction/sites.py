@@ -8,25 +8,25 @@ import numpy as np
 import xarray as xr
 
 from groupbayes.mixture.model.hierarchy import Hierarchy
-from groupbayes.mixture.moves.conjugate import draw_labels
-from groupbayes.mixture.sampler.draws import Draws
+from groupbayes.mixture.model.membership import cluster_densities
+from groupbayes.mixture.model.moments import gaussian_cores
+from groupbayes.mixture.model.state import Population
+from groupbayes.mixture.sampler.draws import Draws, Summaries
 from groupbayes.mixture.surrogate.gaussian import average_expansion, make_surrogate, times
-from groupbayes.mixture.surrogate.target import POSTERIOR
 from groupbayes.subjects.protocol import Expansion
 
 _CURVATURE_DRAWS = 12
-_MOST_DRAWS = 4000
+_MOST_DRAWS = 2000
+_NUDGE = 1e-6  # SDs
 _PRIOR_DRAWS = 60
 _MATCHINGS = 4
 # Of the population's precision. Where the data say less, the draws' noise would pass for data.
 _INFORMED = 0.25
 
 
-def site_group(hierarchy: Hierarchy, draws: Draws) -> xr.Dataset:
+def site_group(hierarchy: Hierarchy, draws: Summaries) -> xr.Dataset:
     """What a fit keeps. The unclustered parameters are integrated out."""
-    thetas = draws.pooled_thetas
-    picked = np.unique(np.linspace(0, len(thetas) - 1, _CURVATURE_DRAWS).astype(int))
-    expansion = average_expansion(hierarchy.subjects, thetas[picked])
+    expansion = average_expansion(hierarchy.subjects, draws.some_thetas(_CURVATURE_DRAWS))
     found = make_surrogate(expansion, hierarchy.parameters).gaussians
     dims = ("subject", "clustered", "clustered_2")
     return xr.Dataset(
@@ -65,30 +65,34 @@ def _matched_curvature(
     return back @ site @ back.T
 
 
-def matched_sites(sites: Expansion, draws: Draws, rng: np.random.Generator) -> Expansion:
-    """By Stein's identity, the likelihood's mean gradient is the mean pull against the prior."""
-    places = list(np.ndindex(draws.shape))
-    places = places[:: -(-len(places) // _MOST_DRAWS)]
-    pulls, centres, labels, precisions = np.zeros(sites.anchor.shape), [], [], []
-    for number, at in enumerate(places):
-        population = draws.population(*at)
-        draw_labels(population, POSTERIOR, rng)
-        means = population.means[population.labels]
-        pulls += times(population.precisions[population.labels], population.x - means)
-        if number % -(-len(places) // _PRIOR_DRAWS) == 0:
-            centres.append(means + draws.design @ population.effects)
-            labels.append(population.labels)
-            precisions.append(population.precisions)
-    x = draws.theta[tuple(np.transpose(places))][..., draws.clustered]
-    each, all_centres, all_labels = np.arange(len(labels)), np.array(centres), np.array(labels)
-    all_precisions = np.array(precisions)
-    curvatures = [
-        _matched_curvature(
-            curvature,
-            np.atleast_2d(np.cov(x[:, n], rowvar=False)),
-            all_centres[:, n],
-            all_precisions[each, all_labels[:, n]],
+def _pulls(
+    population: Population, design: np.ndarray, x: np.ndarray, labels: np.ndarray
+) -> np.ndarray:
+    """Minus the gradient of each subject's log density in its cluster."""
+    found = np.empty(x.shape)
+    for k, steps in enumerate(_NUDGE * population.sds):
+        rows = np.flatnonzero(labels == k)
+        level, *moved = (
+            cluster_densities(population, design, x + shift, rows, k)
+            for shift in [0.0, *np.diag(steps)]
         )
-        for n, curvature in enumerate(sites.precision)
+        found[rows] = (level - moved).T / steps
+    return found
+
+
+def matched_sites(sites: Expansion, draws: Draws) -> Expansion:
+    """By Stein's identity, the likelihood's mean gradient is the mean pull against the prior."""
+    places = [(c, at) for c in range(draws.shape[0]) for at in draws.spaced(_MOST_DRAWS)]
+    pulls, cores = np.zeros(sites.anchor.shape), []
+    for number, at in enumerate(places):
+        population, labels = draws.population(*at), draws.state(*at)[2]
+        pulls += _pulls(population, draws.design, draws.x(*at), labels)
+        if number % -(-len(places) // _PRIOR_DRAWS) == 0:
+            cores.append(gaussian_cores(population, draws.design, labels))
+    x = np.array([draws.x(*at) for at in places])
+    centres, precisions = map(np.array, zip(*cores, strict=True))
+    curvatures = [
+        _matched_curvature(own, np.atleast_2d(np.cov(x[:, n].T)), centres[:, n], precisions[:, n])
+        for n, own in enumerate(sites.precision)
     ]
     return Expansion(x.mean(axis=0), sites.value, pulls / len(places), np.array(curvatures))

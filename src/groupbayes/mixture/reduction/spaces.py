@@ -1,5 +1,6 @@
 """The reduced models under comparison: every pattern of zeros, or named sets of parameters."""
 
+import math
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -17,6 +18,11 @@ from groupbayes.selection.space import Space, make_space
 from groupbayes.subjects.protocol import Parameters
 
 
+def _some(places: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
+    """In a random order, which makes a scan reversible."""
+    return rng.permutation(places)[: math.ceil(share * len(places))]
+
+
 class Search(NamedTuple):
     """The means are one pool and all effects another, so more covariates raise the bar."""
 
@@ -27,12 +33,17 @@ class Search(NamedTuple):
         compared = np.flatnonzero(np.repeat(self.blocks, self.size))
         on[compared] = rng.random(len(compared)) < rng.random()
 
-    def update(self, regression: Regression, on: np.ndarray, rng: np.random.Generator) -> Any:
-        """Redraw `on`. Returns (block, parameter): the conditional probability of being on."""
+    def update(
+        self, regression: Regression, on: np.ndarray, share: float, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Redraw a `share` of `on`. Returns (block, parameter): the conditional probability of being on."""
         pools = np.where(self.blocks, np.arange(len(self.blocks)) > 0, -1).repeat(self.size)
-        uniforms = rng.random(len(pools))
-        chances = switch_each(regression, *regression.posterior(on), on, pools, uniforms)
+        order, uniforms = _some(np.flatnonzero(pools >= 0), share, rng), rng.random(len(pools))
+        chances = switch_each(regression, *regression.posterior(on), on, pools, order, uniforms)
         return chances.reshape(-1, self.size)
+
+    def indicators(self, on: np.ndarray) -> np.ndarray:
+        return 1.0 * on.reshape(-1, self.size)
 
     def inclusion(self, chances: np.ndarray) -> np.ndarray:
         return chances
@@ -61,15 +72,21 @@ class Named(NamedTuple):
         for _, place in self._places():
             on[place] = rng.choice(self.masks)
 
-    def update(self, regression: Regression, on: np.ndarray, rng: np.random.Generator) -> Any:
-        """Redraw `on`. Returns (block, model): the conditional probabilities."""
-        chances = np.tile(self.prior, (len(self.blocks), 1))
-        for block, place in self._places():
+    def update(
+        self, regression: Regression, on: np.ndarray, share: float, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Redraw a `share` of `on`. Returns (block, model): the conditional probabilities."""
+        chances, places = self.indicators(on), self._places()
+        for block, place in (places[i] for i in _some(np.arange(len(places)), share, rng)):
             logs = regression.log_evidences(on, place, self.masks) + np.log(self.prior)
             weights = np.exp(logs - logs.max())
             chances[block] = weights / weights.sum()
             on[place] = self.masks[np.argmax(logs + rng.gumbel(size=len(logs)))]
         return chances
+
+    def indicators(self, on: np.ndarray) -> np.ndarray:
+        has = np.all(on.reshape(len(self.blocks), 1, -1) == self.masks, axis=-1)
+        return np.where(self.blocks[:, None], has, self.prior)
 
     def inclusion(self, chances: np.ndarray) -> np.ndarray:
         return np.minimum(chances @ self.masks, 1.0)

@@ -19,7 +19,6 @@ _LONG_RUN = 500  # draws a chain
 _ASSIGNMENT_DIGITS = 4
 _REPARAMETERISE = "It moves the variables that you added: rescale them, or tighten their priors."
 _STRAYED = 5.0  # prior SDs
-_DISCRETE = ("occupied_clusters", "differs", "nu")
 _TIED = 0.04  # a share of the draws; from 0.05 at the largest value, the tail has no ESS
 
 
@@ -42,12 +41,17 @@ def _unranked_additions(posterior: xr.Dataset) -> list[str]:
 
 def ranked_variables(posterior: xr.Dataset) -> xr.Dataset:
     """Those that the rank-normalised checks cover. `cluster_sd` stands for the covariances."""
-    unranked = ["cluster_covariance", "labels", *_DISCRETE, *_unranked_additions(posterior)]
+    discrete = [name for name, each in posterior.items() if each.dtype.kind != "f"]
+    unranked = ["cluster_covariance", *discrete, *_unranked_additions(posterior)]
     return posterior.drop_vars(unranked, errors="ignore")
 
 
 def check_discrete(posterior: xr.Dataset, cure: str) -> Diagnostics:
-    """By the classic split R-hat, and the ESS of each count's mean. What never varies passes."""
+    """By the classic split R-hat, and the ESS of each count's mean.
+
+    The chains start in rival partitions, so a count of the mixture that never varies is certain.
+    They start a user's discrete variable alike, so one that never varies may be stuck.
+    """
     counts, events = dict[str, np.ndarray](), dict[str, np.ndarray]()
     if "occupied_clusters" in posterior:
         counts["the number of clusters"] = occupied = posterior["occupied_clusters"].values
@@ -57,8 +61,6 @@ def check_discrete(posterior: xr.Dataset, cure: str) -> Diagnostics:
         counts["the number of parameters that differ"] = differs.values.sum(axis=-1)
         for name in differs["clustered"].values:
             events[f"whether {name} differs"] = differs.sel(clustered=name).values
-    if "nu" in posterior:
-        counts["nu"] = np.log(posterior["nu"].values)
     for added in (posterior[name] for name in _unranked_additions(posterior)):
         entries = np.moveaxis(added.values.reshape(*added.shape[:2], -1), -1, 0)
         counts |= dict(zip(entry_names(added), entries, strict=True))
@@ -67,8 +69,13 @@ def check_discrete(posterior: xr.Dataset, cure: str) -> Diagnostics:
     sizes = {
         name: statistic("ess", varying[name], method="mean") for name in counts if name in varying
     }
-    problems = []
-    if failed := [f"{name} ({each:.3f})" for name, each in rhats.items() if each > MAX_RHAT]:
+    problems = [
+        f"{name} has one value in every draw, so it may be stuck. If it is certain, make it a constant."
+        for name in _unranked_additions(posterior)
+        if posterior[name].attrs["added"] == "free"
+        and not np.ptp(1.0 * posterior[name].values, axis=(0, 1)).any()
+    ]
+    if failed := [f"{name} ({each:.3f})" for name, each in rhats.items() if not each <= MAX_RHAT]:
         problems.append(f"R-hat exceeds {MAX_RHAT} for {listing(failed)}. {cure}")
     if failed := [f"{name} ({each:.0f})" for name, each in sizes.items() if each < MIN_ESS]:
         problems.append(f"ESS is below {MIN_ESS} for {listing(failed)}. {cure}")
@@ -79,7 +86,7 @@ def check_discrete(posterior: xr.Dataset, cure: str) -> Diagnostics:
 def strayed_means(hierarchy: Hierarchy, posterior: xr.Dataset) -> list[str]:
     """In Raman's form a learned scale widens the means' prior, and weak data let them wander."""
     prior = hierarchy.prior
-    if "cluster_mean" not in posterior or prior.learn_centre or not prior.learn_scale:
+    if "cluster_mean" not in posterior or not (prior.is_raman and prior.learns_scale):
         return []
     own = hierarchy.parameters.only(hierarchy.parameters.clustered)
     means = posterior["cluster_mean"].mean("draw").values
@@ -89,8 +96,7 @@ def strayed_means(hierarchy: Hierarchy, posterior: xr.Dataset) -> list[str]:
     name = own.names[gaps.argmax()]
     return [
         f"A chain puts a cluster's mean of {name} {gaps.max():.0f} of the study's prior SDs from "
-        "the prior mean, which this prior allows. If that is implausible, use the default prior "
-        'or name its form: ClusterPrior(form="grand-mean", ...).'
+        "the prior mean, which this prior allows. If that is implausible, use the default prior."
     ]
 
 

@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from groupbayes.errors import InputError, listing
 from groupbayes.mixture.model.counts import log_no_empty_prior
-from groupbayes.mixture.model.hierarchy import INDEPENDENT, ROBUST, Clusters, candidate_name
+from groupbayes.mixture.model.hierarchy import Clusters, candidate_name
 from groupbayes.mixture.results.fit import Fit
 from groupbayes.mixture.results.partitions import chance_of_no_empty_cluster, share_with_error
 from groupbayes.results import Result
@@ -164,9 +164,7 @@ class ClusterComparison(Result):
                     f" {candidate_name(other)} comes this close only by leaving a cluster empty; "
                     f"with none empty it trails by {filled:.1f} or more."
                 )
-        if best == ROBUST:
-            text += " It is one cluster with heavy tails, so this is no evidence of subgroups."
-        elif best != INDEPENDENT:
+        if not isinstance(best, str):
             text = f"{text} {self.best._subgroup_doubt}".strip()
             if best == max(each for each in self.table.index if not isinstance(each, str)):
                 text += " No larger K was tried."

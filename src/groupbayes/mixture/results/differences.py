@@ -5,36 +5,42 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from groupbayes.mixture.model.settings import saved_hyperparameters
-from groupbayes.mixture.moves.indicators import log_difference_ratios
-from groupbayes.mixture.results.partitions import share_with_error
-from groupbayes.mixture.results.ratios import labelled_draws
+from groupbayes.mixture.conjugate.conditionals import log_difference_ratios
+from groupbayes.mixture.conjugate.model import ConjugateDraws
+from groupbayes.mixture.model.prior import SPARSE
+from groupbayes.mixture.results.partitions import occupancy, share_with_error
 from groupbayes.mixture.sampler.draws import Draws
 
 _CERTAIN = 50.0  # nats
 
 
-def differences_table(draws: Draws, prior: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
+def differences_table(
+    draws: Draws | ConjugateDraws, prior: dict[str, Any], rng: np.random.Generator
+) -> xr.Dataset:
     """The size is the gap between the highest and the lowest occupied cluster, where they differ.
 
-    A sparse prior samples whether they differ. Under a grand mean all parameters do, so each is
-    weighed at even odds against the model in which it alone does not.
+    A sparse prior samples whether they differ. Format 2 under a grand mean weighs each parameter
+    at even odds against the model in which it alone does not.
     """
-    hyperparameters, gaps, ratios = saved_hyperparameters(prior), [], []
-    is_weighed = hyperparameters.learn_centre and not hyperparameters.sparse
-    for population in labelled_draws(draws, rng):
-        gaps.append(np.ptp(population.means[np.unique(population.labels)], axis=0))
-        if is_weighed:
-            ratios.append(log_difference_ratios(hyperparameters, population))
-    sizes = np.reshape(gaps, (*draws.shape, -1))
+    labels, ratios, is_sparse = [], [], prior.get("form") == SPARSE
+    for at in np.ndindex(draws.shape):
+        if isinstance(draws, Draws):
+            labels.append(draws.state(*at)[2])
+            continue
+        labels.append((draw := draws.clusters(at, rng)).labels)
+        if draws.learns_centre and not is_sparse:
+            ratios.append(log_difference_ratios(draws, draw))
+    occupied = occupancy(np.reshape(labels, (*draws.shape, -1)), draws.weights.shape[-1])[..., None]
+    sizes = draws.means.max(axis=2, where=occupied, initial=-np.inf)
+    sizes -= draws.means.min(axis=2, where=occupied, initial=np.inf)
     apart = draws.differs & (sizes > 0)
     probability, se = share_with_error(apart)
-    if is_weighed:
+    if ratios:
         against = np.exp(np.minimum(-np.reshape(ratios, sizes.shape), _CERTAIN))
         odds, odds_se = share_with_error(against)
         probability = probability / (1 + odds)
         se = np.hypot(se, probability * odds_se) / (1 + odds)
-    elif not hyperparameters.sparse:
+    elif not is_sparse:
         probability = se = np.full(len(draws.names), np.nan)
     summaries = [
         [own.mean(), *np.quantile(own, [0.025, 0.975])] if len(own) else [np.nan] * 3

@@ -97,15 +97,16 @@ class EffectComparison(Result):
 def model_space(
     hierarchy: Hierarchy, settings: dict[str, Any], models: Any, families: Any
 ) -> Search | Named:
-    """Where the clusters may or may not differ, their means stay free."""
+    """The means of several clusters stay free."""
     blocks = blocks_of(settings)
     if len(set(blocks.names)) < len(blocks.names):
         raise InputError(f'"{MEAN}" stands for the group\'s mean. Rename what else has that name.')
-    compared = np.arange(len(blocks.names)) >= blocks.sessions * hierarchy.prior.sparse
+    has_several = hierarchy.clusters > 1 and not hierarchy.learns_count
+    compared = np.arange(len(blocks.names)) >= blocks.sessions * has_several
     if not compared.any():
         raise InputError(
-            "Under a sparse prior only the covariates' effects are compared, and this fit has "
-            "none. Fit with clusters=1, or another number, and the default prior."
+            "With several clusters only the covariates' effects are compared, and this fit has "
+            "none. Fit with clusters=1."
         )
     if models is not None:
         return named_models(models, families, compared, blocks, settings)
@@ -134,7 +135,7 @@ def _groups(
     """The result's tables, and the part of each coefficient's error that the sites cause."""
     shape, compared = (len(blocks.names), len(blocks.parameters)), space.blocks
     logs, gaps = (each.reshape(shape) for each in site_errors(group, seed))
-    mean = sample.chances.mean(axis=(0, 1))
+    mean = space.tilted(sample.chances.mean(axis=(0, 1)), 0 * logs)  # an estimate may pass 0 or 1
     tilted = mean if group.is_exact else space.tilted(mean, logs)
 
     def pooled(pool: Any) -> dict[str, np.ndarray]:

@@ -10,39 +10,46 @@ from groupbayes.calls import public_call
 from groupbayes.diagnostics import Diagnostics
 from groupbayes.errors import InputError, listing, whole_number
 from groupbayes.evidence.contrasts import contrast_matrix, describe, hypothesis
+from groupbayes.evidence.gaussian import Gaussian
 from groupbayes.evidence.savage_dickey import SavageDickey, pack_test
-from groupbayes.mixture.model.blocks import Blocks, blocks_of
-from groupbayes.mixture.model.prior import SPARSE
-from groupbayes.mixture.results.hypotheses import (
-    joint_ratio,
-    prior_of,
+from groupbayes.mixture.conjugate.model import ConjugateDraws, is_conjugate
+from groupbayes.mixture.conjugate.savage_dickey import (
+    conjugate_prior,
+    conjugate_ratio,
     single_ratios,
 )
-from groupbayes.mixture.results.ratios import FEWEST_EFFECTIVE_DRAWS
-from groupbayes.mixture.sampler.draws import Draws
+from groupbayes.mixture.hypotheses.leaves import leaf_ratio, ratios_at_zero, row_prior
+from groupbayes.mixture.hypotheses.ratio import FEWEST_EFFECTIVE_DRAWS, Ratio, Row
+from groupbayes.mixture.model.blocks import Blocks, blocks_of
+from groupbayes.mixture.model.prior import SPARSE
+from groupbayes.mixture.results.partitions import share_with_error
+from groupbayes.mixture.sampler.draws import Draws, Summaries
 from groupbayes.numerics.streams import kernel_stream
 from groupbayes.seeds import root_seed
 
 _DECIDED = 5.0  # a log Bayes factor beyond which a rough value changes no conclusion
 _PRIOR_PICTURE = 400  # draws, for the plot
+_FEWEST_APART = 100  # draws
 
 
-def _weights_of_row(draws: Draws, row: int) -> np.ndarray:
-    """Each draw's weights on the cluster means and the effects. Row 0 is the population's mean."""
-    shares, count = np.concatenate(draws.weights), draws.design.shape[1]
-    return np.hstack([shares * (row == 0), np.tile(np.arange(count) == row - 1, (len(shares), 1))])
+def _for_tests(draws: Summaries, prior: dict[str, Any]) -> Draws | ConjugateDraws:
+    if isinstance(draws, Draws) and not is_conjugate(prior):
+        return draws
+    return ConjugateDraws(draws.posterior, draws.design, prior)
 
 
 def effects_table(
-    draws: Draws, prior: dict[str, Any], blocks: Blocks, rng: np.random.Generator
+    draws: Summaries, prior: dict[str, Any], blocks: Blocks, rng: np.random.Generator
 ) -> tuple[xr.Dataset, list[str]]:
     """By covariate or session and by parameter, with any problems."""
-    names, parameters, count = blocks.names[1:], blocks.parameters, draws.design.shape[1]
-    weights = np.stack([_weights_of_row(draws, row) for row in range(count + 1)], axis=1)
-    weights = weights[:, 1:] if blocks.sessions == 1 else weights
-    ratios = np.transpose(single_ratios(draws, prior, range(len(draws.names)), weights, 0.0, rng))
-    factor, se, effective = ratios.reshape(3, -1, len(parameters))[:, -len(names) :]
-    flat = draws.coefficients().reshape(len(weights), -1, len(parameters))[:, 1:]
+    names, parameters, draws = blocks.names[1:], blocks.parameters, _for_tests(draws, prior)
+    rows = [Row()] * (blocks.sessions > 1) + [Row((), c) for c in range(draws.design.shape[1])]
+    if isinstance(draws, Draws):
+        ratios = ratios_at_zero(draws, rows, rng)
+    else:
+        ratios = single_ratios(draws, rows, range(len(draws.names)), 0.0, rng)
+    factor, se, effective = np.transpose(ratios).reshape(3, -1, len(parameters))[:, -len(names) :]
+    flat = draws.coefficients().reshape(np.prod(draws.shape), -1, len(parameters))[:, 1:]
     rough = effective < FEWEST_EFFECTIVE_DRAWS
     columns = {
         "mean": flat.mean(axis=0),
@@ -63,17 +70,16 @@ def effects_table(
     return table, [f"{problem} Raise draws."] if doubtful else []
 
 
-def _row_weights(
-    draws: Draws, blocks: Blocks, cluster: Any, between: Any, covariate: Any
-) -> tuple[np.ndarray, str]:
-    """Each draw's weights on the cluster means and the effects, and what they stand for."""
-    shares = np.concatenate(draws.weights)
-    unit, covariates = np.eye(shares.shape[1] + draws.design.shape[1]), blocks.names[1:]
+def _row(
+    draws: Summaries, blocks: Blocks, cluster: Any, between: Any, covariate: Any
+) -> tuple[Row, str]:
+    """And what it stands for."""
+    clusters, covariates = draws.weights.shape[-1], blocks.names[1:]
 
-    def row(number: Any) -> np.ndarray:
-        if whole_number("cluster", number, 1) > shares.shape[1]:
-            raise InputError(f"cluster must be from 1 to {shares.shape[1]}; got {number}.")
-        return unit[number - 1]
+    def place(number: Any) -> int:
+        if whole_number("cluster", number, 1) > clusters:
+            raise InputError(f"cluster must be from 1 to {clusters}; got {number}.")
+        return int(number) - 1
 
     if sum(each is not None for each in (cluster, between, covariate)) > 1:
         raise InputError("Give only one of cluster, between and covariate.")
@@ -83,25 +89,61 @@ def _row_weights(
                 f"There is no covariate {covariate!r}. The fit has: "
                 f"{listing(covariates) or 'none'}."
             )
-        weights = _weights_of_row(draws, (1 + covariates.index(covariate)) // blocks.sessions)
-        text = f"effect of {covariate}"
-    elif between is not None:
+        column = (1 + covariates.index(covariate)) // blocks.sessions
+        return Row((), column - 1 if column else None), f"effect of {covariate}"
+    if between is not None:
         if np.shape(between) != (2,) or between[0] == between[1]:
             raise InputError(f"between must be two clusters, such as (1, 2); got {between!r}.")
-        weights, text = (
-            row(between[0]) - row(between[1]),
-            "cluster {} minus cluster {}".format(*between),
+        return Row(tuple(map(place, between))), "cluster {} minus cluster {}".format(*between)
+    if cluster is not None:
+        return Row((place(cluster),)), f"mean of cluster {cluster}"
+    return Row(), "population mean"
+
+
+def _odds_of_differing(apart: np.ndarray, size: int) -> Ratio:
+    """That one of `size` parameters differs, after the data over before."""
+    share, se = share_with_error(apart)
+    share, before = max(float(share), 0.5 / apart.size), (size + 1) / (2 * size)
+    odds = share / (1 - share) * (1 - before) / before
+    return Ratio(float(np.log(odds)), float(se / share), float(apart.sum()))
+
+
+def _ratio(
+    draws: Draws | ConjugateDraws,
+    row: Row,
+    matrix: np.ndarray,
+    null: np.ndarray,
+    rng: np.random.Generator,
+) -> Ratio:
+    if not isinstance(draws, Draws):
+        return conjugate_ratio(draws, row, matrix, null, rng)
+    apart = draws.differs[..., (tested := matrix.any(axis=0))].all(axis=-1)
+    if len(row.clusters) < 2 or apart.sum() >= min(_FEWEST_APART, apart.size / 2):
+        return leaf_ratio(draws, row, matrix, null, rng)
+    if null.any() or tested.sum() > 1:
+        raise InputError(
+            "Almost no draw lets the clusters differ in all of these. Test one parameter against "
+            "zero, or read fit.differences."
         )
-    elif cluster is not None:
-        weights, text = row(cluster), f"mean of cluster {cluster}"
-    else:
-        weights, text = _weights_of_row(draws, 0), "population mean"
-    return np.broadcast_to(weights, (len(shares), len(unit))), text
+    return _odds_of_differing(apart, len(tested))
+
+
+def _prior_at(
+    draws: Draws | ConjugateDraws,
+    at: tuple[int, ...],
+    row: Row,
+    matrix: np.ndarray,
+    rng: np.random.Generator,
+) -> Gaussian:
+    if not isinstance(draws, Draws):
+        return conjugate_prior(draws, draws.clusters(at, rng), row, matrix)
+    mean, variance = row_prior(draws.prior, draws.population(*at), row)
+    return Gaussian(matrix @ mean, matrix * variance @ matrix.T)
 
 
 @public_call
 def population_test(
-    draws: Draws,
+    draws: Summaries,
     settings: dict[str, Any],
     checks: Diagnostics,
     contrast: Any,
@@ -116,26 +158,21 @@ def population_test(
         )
     matrix, point = hypothesis(contrast_matrix(contrast, draws.names), null, draws.names)
     blocks, covariate = blocks_of(settings), where.get("covariate")
-    weights, text = _row_weights(draws, blocks, **where)
+    row, text = _row(draws, blocks, **where)
     names = describe(matrix, draws.names)
     if covariate is not None and (session := blocks.names.index(covariate) % blocks.sessions):
         if matrix[:, len(blocks.parameters) :].any():
             raise InputError(f"{covariate} is a change already. Name the parameter itself.")
         matrix = np.roll(matrix, session * len(blocks.parameters), axis=1)
-    rng, tested = kernel_stream(seed, 0), np.flatnonzero(matrix.any(axis=0)).tolist()
-    if len(tested) == 1:
-        ratio = single_ratios(draws, prior, tested, weights[:, None], point[0] / matrix.sum(), rng)[
-            0
-        ][0]
-    else:
-        ratio = joint_ratio(draws, prior, matrix, weights, point, rng)
+    rng, draws = kernel_stream(seed, 0), _for_tests(draws, prior)
+    ratio, weights = (
+        _ratio(draws, row, matrix, point, rng),
+        row.weights(np.concatenate(draws.weights), draws.design.shape[1]),
+    )
     coefficients = np.concatenate(np.concatenate([draws.means, draws.effects], axis=2))
     before = [
         rng.multivariate_normal(
-            *prior_of(
-                draws.population(*divmod(index, draws.shape[1])), prior, weights[index], matrix
-            ),
-            20,
+            *_prior_at(draws, divmod(index, draws.shape[1]), row, matrix, rng), 20
         )
         for index in rng.integers(len(weights), size=_PRIOR_PICTURE)
     ]
@@ -145,8 +182,8 @@ def population_test(
             f"The null lies beyond the draws: the ratio rests on about {ratio.effective_draws:.0f} "
             "of them and may be overstated. Trust the sign, not the size."
         )
-    is_difference = where.get("between") is not None
-    if prior.get("form") == SPARSE and is_difference and ratio.log_bayes_factor < _DECIDED:
+    has_spike = prior.get("form") == SPARSE and is_conjugate(prior) and len(row.clusters) == 2
+    if has_spike and ratio.log_bayes_factor < _DECIDED:
         problems.append(
             "A sparse prior already allows the clusters to be equal, so this factor understates "
             "the evidence for that. Read fit.differences instead."

@@ -52,9 +52,3 @@ def without_factors(table: xr.Dataset) -> xr.Dataset:
     if "beyond_draws" in table:
         blank["beyond_draws"] = xr.zeros_like(table["beyond_draws"])
     return table.assign(blank)
-
-
-def checked_differences(tree: xr.DataTree, table: xr.Dataset) -> xr.Dataset:
-    """A sparse prior samples whether the clusters differ, which holds under any added term."""
-    is_sampled = "differs" in tree["posterior"].dataset
-    return without_factors(table) if changes_prior(tree) and not is_sampled else table

@@ -11,18 +11,25 @@ import xarray as xr
 from groupbayes.calls import public_call
 from groupbayes.errors import InputError, whole_number
 from groupbayes.evidence.savage_dickey import SavageDickey
+from groupbayes.mixture.conjugate.model import ConjugateDraws
 from groupbayes.mixture.model.hierarchy import AUTO, INDEPENDENT, Clusters, candidate_name
+from groupbayes.mixture.model.settings import saved_prior
 from groupbayes.mixture.reduction.group import Group, group_of
-from groupbayes.mixture.reduction.sites import saved_sites
 from groupbayes.mixture.results.differences import differences_table
 from groupbayes.mixture.results.effect_comparison import EffectComparison, compare_effects
 from groupbayes.mixture.results.effects import population_test
-from groupbayes.mixture.results.extended import EXTENDED, checked_differences, need_plain_prior
+from groupbayes.mixture.results.extended import (
+    EXTENDED,
+    changes_prior,
+    need_plain_prior,
+    without_factors,
+)
 from groupbayes.mixture.results.most_probable import given_most_probable
 from groupbayes.mixture.results.new_subjects import NewSubjects, assign
 from groupbayes.mixture.results.partitions import coassignment
 from groupbayes.mixture.results.prediction import Prediction, predict
 from groupbayes.mixture.results.purity import Purity, balanced_purity
+from groupbayes.mixture.results.shape import shape_table
 from groupbayes.mixture.results.subgroups import subgroup_doubt
 from groupbayes.mixture.sampler.draws import Draws
 from groupbayes.mixture.sampler.options import make_options
@@ -54,7 +61,7 @@ class Fit(Result):
 
     @property
     def clusters(self) -> Clusters:
-        """The number of clusters, or "independent", "robust" or "auto"."""
+        """The number of clusters, or "auto" or "independent"."""
         return self.settings["clusters"]
 
     @property
@@ -81,16 +88,26 @@ class Fit(Result):
         """By parameter: the probability that the clusters' means differ in it, and its error se.
 
         If they do, size is the gap between the highest and the lowest cluster, with a 95% interval.
-        Under Raman's prior the probability is NaN.
+        Under the other forms of the prior all parameters differ, and the probability is NaN.
         """
         if self.clusters == AUTO:
-            table = self._tree["differences"].to_dataset()
-            return checked_differences(self._tree, table).to_dataframe()
+            return self._tree["differences"].to_dataset().to_dataframe()
         if self.assignments.shape[1] < 2:
             raise InputError(f'Differences need two clusters. Fit with clusters=2 or "{AUTO}".')
         rng = kernel_stream(self.settings["random_seed"], 6)
         table = differences_table(self._draws(), self.settings["cluster_prior"], rng)
-        return checked_differences(self._tree, table).to_dataframe()
+        is_weighed = changes_prior(self._tree) and "differs" not in self._population
+        return (without_factors(table) if is_weighed else table).to_dataframe()
+
+    @cached_property
+    def shape(self) -> pd.DataFrame:
+        """By parameter: the skewness and the excess kurtosis within a cluster, with 95% intervals.
+
+        Both are 0 for a Gaussian. A positive skewness is a long right tail, and a negative excess
+        kurtosis is a flat top.
+        """
+        self._need_clusters("shape")
+        return shape_table(self._draws())
 
     @cached_property
     def _population(self) -> xr.Dataset:
@@ -100,13 +117,9 @@ class Fit(Result):
             return posterior
         return given_most_probable(posterior, self._tree["clusters"].to_dataset())
 
-    @cached_property
+    @property
     def _subgroup_doubt(self) -> str:
-        if self.assignments.shape[1] < 2:
-            return ""
-        has_sites = "sites" in self._tree.children
-        sites = saved_sites(self._tree["sites"].to_dataset()) if has_sites else None
-        return subgroup_doubt(self.assignments, self._draws(), sites)
+        return subgroup_doubt(self.assignments)
 
     @property
     def assignments(self) -> pd.DataFrame:
@@ -156,14 +169,20 @@ class Fit(Result):
             raise InputError("This fit has no covariates or sessions. Fit with covariates=.")
         return self._tree["effects"].to_dataset().to_dataframe(["covariate", "parameter"])
 
-    def _draws(self) -> Draws:
+    def _draws(self) -> Draws | ConjugateDraws:
         tree = self._tree
         design = (
             np.asarray(tree["covariates"]["centred"])
             if "covariates" in tree.children
             else np.zeros((len(self.assignments), 0))
         )
-        return Draws(self._population, design, self.settings["cluster_prior"])
+        prior = self.settings["cluster_prior"]
+        if "states" not in tree.children:
+            return ConjugateDraws(self._population, design, prior)
+        most = prior.get("max_clusters", self.clusters)
+        return Draws(
+            self._population, tree["states"].to_dataset(), saved_prior(prior, design, most)
+        )
 
     def savage_dickey(
         self,
@@ -196,13 +215,16 @@ class Fit(Result):
             self._draws(), self.settings, self.diagnostics, parameter, null, random_seed, **where
         )
 
-    def _group(self, what: str, seed: int) -> Group:
+    def _group(self, what: str) -> Group:
         self._need_clusters(what)
         if EXTENDED in self._tree.attrs:
             raise InputError(f"An extended model has no {what}. Fit without model=.")
-        return group_of(
-            self._tree, self._draws(), self.settings, self.diagnostics, kernel_stream(seed, 0)
-        )
+        if not isinstance(draws := self._draws(), Draws):
+            raise InputError(
+                f"This fit was saved by version 0.2 or earlier, whose model has no sampler now, so "
+                f"it has no {what}. Fit the study again."
+            )
+        return group_of(self._tree, draws, self.settings, self.diagnostics)
 
     @public_call
     def compare_effects(
@@ -238,7 +260,7 @@ class Fit(Result):
         """
         seed, chains = root_seed(random_seed), whole_number("chains", chains, 2)
         draws = None if draws is None else whole_number("draws", draws, 4)
-        group = self._group("effects to compare", seed)
+        group = self._group("effects to compare")
         return compare_effects(group, models, families, draws, chains, seed)
 
     @public_call
@@ -259,7 +281,7 @@ class Fit(Result):
         random_seed : int
         """
         seed = root_seed(random_seed)
-        return predict(self._group("effects to predict from", seed), covariate, parameters, seed)
+        return predict(self._group("effects to predict from"), covariate, parameters, seed)
 
     def assign(
         self,

@@ -6,29 +6,12 @@ import xarray as xr
 from groupbayes.mixture.results.partitions import occupancy
 
 
-def most_probable_draws(raw: xr.Dataset) -> xr.Dataset:
-    """Without their empty clusters. They keep their order, and are dealt into rows of one length.
-
-    `source` is each draw's place among all, the chains one after another.
-    """
-    chains, length = raw["labels"].shape[:2]
-    present = np.concatenate(occupancy(raw["labels"].values, raw.sizes["cluster"]))
-    count = np.bincount(present.sum(axis=1)).argmax()
-    found = np.flatnonzero(present.sum(axis=1) == count)
-    rows = min(chains, len(found))
-    source = found[: len(found) // rows * rows].reshape(rows, -1)
-    slots = np.argsort(~present[source], axis=-1, kind="stable")[..., :count]
-    at = np.divmod(source, length)
-    kept = {}
-    for name, variable in raw.items():
-        has_clusters = "cluster" in variable.dims
-        picked = (*(each[..., None] for each in at), slots) if has_clusters else at
-        kept[name] = variable.dims, variable.values[picked]
-    chosen = xr.Dataset(kept | {"source": (("chain", "draw"), source)})
-    places = np.cumsum(present[source], axis=-1) - 1
-    chosen["labels"].values[:] = np.take_along_axis(places, chosen["labels"].values, axis=-1)
-    chosen["weights"] /= chosen["weights"].sum("cluster")
-    return chosen
+def most_probable_draws(labels: np.ndarray) -> np.ndarray:
+    """Their places among all draws, the chains one after another, dealt into rows of one length."""
+    counts = occupancy(labels, labels.max() + 1).sum(axis=-1).ravel()
+    found = np.flatnonzero(counts == np.bincount(counts).argmax())
+    rows = min(len(labels), len(found))
+    return found[: len(found) // rows * rows].reshape(rows, -1)
 
 
 def keeping_clusters_occupied(shares: np.ndarray, labels: np.ndarray) -> np.ndarray:

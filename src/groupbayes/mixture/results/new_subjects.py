@@ -1,7 +1,6 @@
 """Assign subjects who were not in a fit, without refitting the group.
 
 A new subject's prior is the fit's predictive distribution: a mixture of the clusters of many draws.
-The sampler's moves for single subjects then run with that mixture fixed.
 """
 
 import json
@@ -16,21 +15,13 @@ from threadpoolctl import threadpool_limits
 from groupbayes.calls import public_call
 from groupbayes.diagnostics import Diagnostics, diagnose
 from groupbayes.errors import InputError, listing, warn_doubtful
-from groupbayes.mixture.model.covariates import Covariates, make_covariates
+from groupbayes.mixture.model.covariates import make_covariates
 from groupbayes.mixture.model.hierarchy import Hierarchy, make_hierarchy
-from groupbayes.mixture.model.state import Conditionals, Gaussians, Population, State
-from groupbayes.mixture.moves.crank_nicolson import move_subjects
-from groupbayes.mixture.moves.jump import jump
-from groupbayes.mixture.moves.step_sizes import Steps
 from groupbayes.mixture.results.checks import poor_fits
-from groupbayes.mixture.sampler.draws import Draws
+from groupbayes.mixture.sampler.draws import Summaries
+from groupbayes.mixture.sampler.newcomers import sample_newcomers
 from groupbayes.mixture.sampler.options import Options
-from groupbayes.mixture.sampler.sweep import NAN_REFUSES
-from groupbayes.mixture.surrogate.conditionals import condition
-from groupbayes.mixture.surrogate.likelihoods import Likelihoods, fit_likelihoods, shifted
-from groupbayes.mixture.surrogate.modes import dispersed_start, with_shared_modes
-from groupbayes.mixture.surrogate.target import POSTERIOR
-from groupbayes.numerics.simd import to_blocks
+from groupbayes.mixture.surrogate.modes import with_shared_modes
 from groupbayes.numerics.streams import kernel_stream
 from groupbayes.provenance import provenance
 from groupbayes.results import Result
@@ -42,9 +33,7 @@ if TYPE_CHECKING:
 
     from groupbayes.report.figures import Place
 
-_MOST_DRAWS_OF_THE_FIT = 250  # a chain
-_MOST_VALUES = 20_000_000  # in the conditionals
-_MOVES = 4  # a draw
+_MOST_DRAWS_OF_THE_FIT = 2000
 
 
 class NewSubjects(Result):
@@ -105,81 +94,9 @@ def _hierarchy(study: Study, settings: dict[str, Any], covariates: Any) -> Hiera
     return replace(hierarchy, covariates=make_covariates(covariates, study.subjects, coding))
 
 
-def _predictive(
-    hierarchy: Hierarchy, gaussians: Gaussians, populations: list[Population]
-) -> Conditionals:
-    parts = []
-    for population in populations:
-        parts.append(condition(shifted(hierarchy, gaussians, population), POSTERIOR, population))
-        parts[-1].centres[:] += to_blocks(hierarchy.offsets(population))
-    return Conditionals(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _advance(
-    likelihoods: Likelihoods,
-    each_mode: list[Conditionals],
-    state: State,
-    steps: Steps,
-    moves: int,
-    rng: np.random.Generator,
-) -> None:
-    jump(likelihoods, state, POSTERIOR, rng, each_mode)
-    for mode in np.unique(state.modes):
-        active, subjects = np.flatnonzero(state.modes == mode), likelihoods.hierarchy.subjects
-        subjects = subjects.take(active) if len(active) < len(state.modes) else subjects
-        for _ in range(moves):
-            move_subjects(
-                likelihoods, state, steps, POSTERIOR, rng, each_mode[mode], active, subjects
-            )
-
-
-def _chain(
-    hierarchy: Hierarchy, populations: list[Population], options: Options, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of the parameters, and of the labels."""
-    count, clusters = len(hierarchy.subjects.names), len(populations[0].weights)
-    plain = replace(
-        hierarchy, covariates=Covariates.none(count)
-    )  # the conditionals hold the effects
-    weights = np.concatenate([each.weights for each in populations]) / len(populations)
-    theta, steps = dispersed_start(hierarchy, rng), Steps.initial(count)
-    thetas = theta[None][:0]
-    for length in (options.tune // 4 + 1, options.tune // 4 + 1, options.tune // 2 + options.draws):
-        likelihoods = fit_likelihoods(plain, thetas)
-        each_mode = [
-            _predictive(hierarchy, each.gaussians, populations) for each in likelihoods.surrogates
-        ]
-        x = np.empty((count, len(hierarchy.prior.mean)))
-        mixture = populations[0]._replace(
-            weights=weights,
-            labels=np.zeros(count, np.int64),
-            x=x,
-            effects=np.zeros((0, x.shape[1])),
-        )
-        state, history = likelihoods.state_at(mixture, theta), []
-        masses = likelihoods.log_marginals(each_mode, weights)
-        mixture.labels[:] = masses[state.modes, :, likelihoods.everyone].argmax(axis=1)
-        for draw in range(length):
-            steps.adapting = draw < options.tune // 2
-            with np.errstate(**NAN_REFUSES):
-                _advance(
-                    likelihoods,
-                    each_mode,
-                    state,
-                    steps,
-                    max(round(_MOVES * options.effort), 1),
-                    rng,
-                )
-            history.append((theta := likelihoods.theta(state), mixture.labels % clusters))
-        thetas, homes = map(
-            np.array, zip(*history[len(history) // 5 * (length < options.draws) :], strict=True)
-        )
-    return thetas[-options.draws :], homes[-options.draws :]
-
-
 @public_call
 def assign(
-    draws: Draws,
+    draws: Summaries,
     settings: dict[str, Any],
     group: Diagnostics,
     study: Study,
@@ -190,24 +107,11 @@ def assign(
         {"new": _hierarchy(study, settings, covariates)}, options.seed
     ).values()
     clusters, subjects = draws.weights.shape[-1], hierarchy.subjects
-    assert hierarchy.modes is not None
-    room = _MOST_VALUES // (
-        len(hierarchy.modes.theta)
-        * (len(draws.shells) or clusters)
-        * (len(study) + 8)
-        * len(draws.names) ** 2
-    )
-    picks = np.unique(
-        np.linspace(0, draws.shape[1] - 1, np.clip(room, 25, _MOST_DRAWS_OF_THE_FIT)).astype(int)
-    )
+    picks = [(c, at) for c in range(draws.shape[0]) for at in draws.spaced(_MOST_DRAWS_OF_THE_FIT)]
+    populations = [(draws.population(*at), draws.scatter(*at)) for at in picks]
     with threadpool_limits(1):
         runs = [
-            _chain(
-                hierarchy,
-                [draws.population(chain % draws.shape[0], at) for at in picks],
-                options,
-                kernel_stream(options.seed, 0, chain),
-            )
+            sample_newcomers(hierarchy, populations, options, kernel_stream(options.seed, 0, chain))
             for chain in range(options.chains)
         ]
     thetas, homes = map(np.array, zip(*runs, strict=True))

@@ -18,9 +18,9 @@ from groupbayes.mixture.reduction import left_out
 from groupbayes.mixture.reduction.candidates import Guess, guess_category, guess_number
 from groupbayes.mixture.reduction.group import Group
 from groupbayes.mixture.reduction.spaces import select
+from groupbayes.numerics.streams import kernel_stream
 from groupbayes.provenance import provenance
 from groupbayes.results import Result
-from groupbayes.seeds import stream
 
 REWEIGHTED, REFITTED, APPROXIMATED = "reweighted", "refitted", "approximated"
 _LARGEST_K = 0.5  # of Pareto; a refit is cheap, and exact where the sites are
@@ -161,14 +161,13 @@ def _guesses(
     group: Group, covariate: _Covariate, mask: np.ndarray, seed: int
 ) -> list[tuple[Guess, str]]:
     stack, columns, found = left_out.fit_stack(group), covariate.columns, []
+    log_weights = left_out.log_weights(group, stack, kernel_stream(seed, 4))
     used = group.sites if mask.all() else left_out.narrowed_sites(group, mask)
     for n, row in enumerate(group.hierarchy.covariates.design):
-        guess, change = covariate.guesser(n), left_out.log_prior_change(group, stack, n)
-        seen = left_out.site_terms(stack, group.sites, n, row, columns)
-        terms = seen if mask.all() else left_out.site_terms(stack, used, n, row, columns)
-        own, method = guess(terms.weighted(change - seen.observed)), REWEIGHTED
+        guess, terms = covariate.guesser(n), left_out.site_terms(stack, used, n, row, columns)
+        own, method = guess(terms.weighted(log_weights[:, n])), REWEIGHTED
         if not _is_reliable(own):
-            others, centre = left_out.refitted(group, n, stream(seed, 3, n))
+            others, centre = left_out.refitted(group, n, kernel_stream(seed, 3, n))
             own, method = (
                 guess(left_out.site_terms(others, used, n, row - centre, columns)),
                 REFITTED,

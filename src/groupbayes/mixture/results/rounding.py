@@ -10,6 +10,7 @@ import xarray as xr
 _STEPS_AN_SD = 64
 _PREDICTIVE_STEPS = 16  # these draws are few, and mostly noise
 _LIKELIHOOD_STEPS = 256  # leaving out a subject fits a curve to their tail
+_POSITION_STEPS = 4096
 _WELL_CONDITIONED = 1e-3  # the least eigenvalue of a correlation matrix
 _QUARTILE_STEP = 0.45  # between independent draws of a standard Normal
 _FEWEST_DRAWS = 1000  # of all chains; fewer take little room, and give rough SDs
@@ -56,15 +57,19 @@ def _is_long(draws: xr.DataArray) -> bool:
     return draws.shape[0] * draws.shape[1] >= _FEWEST_DRAWS and draws.shape[1] > 1
 
 
-def round_draws(groups: dict[str, xr.Dataset], raw: xr.Dataset, clustered: np.ndarray) -> None:
-    """The subjects' variables and the covariances in a fit's posterior, and its predictions."""
+def rounded_positions(draws: xr.DataArray) -> xr.DataArray:
+    steps = _local_sds(np.nan_to_num(draws.values)) / _POSITION_STEPS if _is_long(draws) else 0
+    return draws.copy(data=_rounded(draws.values, np.asarray(steps)))
+
+
+def round_draws(groups: dict[str, xr.Dataset], tightest: np.ndarray) -> None:
+    """The subjects' variables and the covariances in a fit's posterior, and its predictions.
+
+    `tightest` is each parameter's SD within a cluster: a subject's place there must survive too.
+    """
     posterior = groups["posterior"]
     if not _is_long(posterior["theta"]):
         return
-    tightest = np.full(len(clustered), np.inf)  # a subject's place in its cluster must survive too
-    if clustered.any():
-        diagonals = np.diagonal(raw["cluster_precision"].values, axis1=-2, axis2=-1)
-        tightest[clustered] = np.quantile(diagonals, 0.99, axis=(0, 1, 2)) ** -0.5
     theta = posterior["theta"].values
     theta = theta if theta.dtype == np.float32 else theta.copy()  # those have no room for a copy
     for own in np.moveaxis(theta, 2, 0):

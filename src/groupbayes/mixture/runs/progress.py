@@ -1,4 +1,4 @@
-"""One progress bar for a whole job. The unit of work is the chains of one candidate."""
+"""One progress bar for a whole job. The unit of work is the first round of a candidate."""
 
 import time
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, ProgressColumn, Task, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
-EVIDENCE_WORK = 0.5
+EVIDENCE_WORK = 4.0
 _ENOUGH_TO_JUDGE = 0.03  # of the job
 _PAUSE = 0.5  # seconds between redraws
 

@@ -1,9 +1,7 @@
 """Where the chains and the integrations of some candidates run, and which pieces are kept."""
 
-import gc
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,89 +10,33 @@ from threadpoolctl import threadpool_limits
 
 from groupbayes.diagnostics import Diagnostics
 from groupbayes.errors import InputError
-from groupbayes.execution import (
-    checked_executor,
-    finished,
-    local_processes,
-    one_at_a_time,
-)
+from groupbayes.execution import checked_executor, finished, in_order, local_processes
 from groupbayes.io.checkpoints import Checkpoint, digest
-from groupbayes.mixture.evidence.candidate import candidate_evidence
+from groupbayes.mixture.evidence.candidate import Fitted, candidate_evidence
 from groupbayes.mixture.model.hierarchy import Hierarchy, candidate_name
 from groupbayes.mixture.model.settings import model_settings
-from groupbayes.mixture.runs.continuation import (
-    Extension,
-    continuation,
-    extension,
-    most_continuations,
-    spliced,
-)
+from groupbayes.mixture.runs.length import Round, first_round, next_round, spliced
+from groupbayes.mixture.runs.pieces import chain_piece, evidence_piece, survey_piece
 from groupbayes.mixture.runs.progress import EVIDENCE_WORK, JobBar
-from groupbayes.mixture.sampler.chain import Continuation
-from groupbayes.mixture.sampler.draws import Draws
 from groupbayes.mixture.sampler.options import Options
+from groupbayes.mixture.sampler.survey import Survey
 from groupbayes.mixture.surrogate.modes import solvable_start
 
 if TYPE_CHECKING:
     from groupbayes.mixture.extension.additions import Additions
 
-_LARGE = 50e6  # bytes
-
-
-def _sample(
-    hierarchy: Hierarchy,
-    options: Options,
-    chain: int | None = None,
-    earlier: Continuation | None = None,
-    on_draw: Callable[[], None] = lambda: None,
-    additions: "Additions | None" = None,
-) -> xr.DataTree:
-    from groupbayes.mixture.sampler.step_method import sample  # imports PyMC
-
-    if additions is not None:
-        from groupbayes.mixture.extension.chain import sample_extended
-
-        return sample_extended(hierarchy, additions, options, chain, earlier, on_draw)
-    raw = sample(hierarchy, options, chain, earlier, on_draw)
-    if raw["posterior"]["theta"].nbytes > _LARGE:
-        gc.collect()  # PyMC's traces hold a second copy, in a cycle of references
-    return raw
-
-
-def _whole(raw: xr.DataTree, options: Options, chains: int = 1) -> xr.DataTree:
-    sizes = raw["posterior"].sizes
-    if sizes["draw"] < options.draws or sizes["chain"] < chains:
-        raise KeyboardInterrupt  # pm.sample swallowed one
-    return raw
-
-
-def _one_chain(
-    hierarchy: Hierarchy,
-    options: Options,
-    chain: int,
-    earlier: Continuation | None = None,
-    additions: "Additions | None" = None,
-) -> xr.DataTree:
-    with one_at_a_time():
-        quiet = replace(options, progressbar=False)
-        return _whole(_sample(hierarchy, quiet, chain, earlier, additions=additions), options)
-
-
-def _one_evidence(
-    hierarchy: Hierarchy, draws: Draws, options: Options, target_se: float
-) -> xr.DataTree:
-    with one_at_a_time(), threadpool_limits(1):
-        return candidate_evidence(hierarchy, draws, options, target_se, None, lambda *_: None)
+type Check = Callable[[str, xr.DataTree], Diagnostics]
 
 
 def _joined(chains: list[xr.DataTree]) -> xr.DataTree:
     groups = {
-        group: xr.concat([each[group].to_dataset() for each in chains], "chain").assign_coords(
-            chain=np.arange(len(chains))
-        )
+        group: xr.concat([each[group].to_dataset() for each in chains], "chain")
         for group in ("posterior", "sample_stats")
     }
-    return xr.DataTree.from_dict(groups)
+    coords = {"chain": np.arange(len(chains)), "draw": groups["posterior"]["draw"].values}
+    return xr.DataTree.from_dict(
+        {name: each.assign_coords(coords) for name, each in groups.items()}
+    )
 
 
 def _data_digest(hierarchy: Hierarchy) -> str:
@@ -134,122 +76,97 @@ class Run:
     ) -> None:
         self._options, self._executor = options, checked_executor(executor)
         self._store, self._bar, self._additions = store or Checkpoint(), bar, additions
-        self._by_chain = executor is not None or self._store.folder is not None
-        if self._by_chain and options.sampler == "nuts":
+        if options.sampler == "nuts" and (executor is not None or self._store.folder is not None):
             raise InputError("executor and checkpoint need the default sampler. Leave sampler out.")
-        self._by_chain |= additions is not None and options.cores > 1  # PyMC does not run those
+        self._surveys: dict[str, Survey] = {}
+        self._snapshots: dict[tuple[str, int], np.ndarray] = {}
 
     def _pieces(
         self,
-        work: float,
-        function: Any,
+        function: Callable[..., xr.DataTree],
         tasks: Mapping[str, tuple[Any, ...]],
+        work: Mapping[str, float],
         executor: Executor | None,
     ) -> dict[str, xr.DataTree]:
         pieces = {name: piece for name in tasks if (piece := self._store.get(name)) is not None}
         missing = [name for name in tasks if name not in pieces]
-        self._bar.advance(work * len(pieces) / len(tasks))
-        with self._bar.waiting():
-            for place, piece in finished(function, (tasks[name] for name in missing), executor):
-                pieces[missing[place]] = self._store.put(missing[place], piece)
-                self._bar.advance(work / len(tasks))
+        self._bar.advance(sum(work[name] for name in pieces))
+        for place, piece in finished(function, (tasks[name] for name in missing), executor):
+            pieces[missing[place]] = self._store.put(missing[place], piece)
+            self._bar.advance(work[missing[place]])
         return pieces
 
-    def draws(self, hierarchies: Mapping[str, Hierarchy]) -> Iterator[xr.DataTree]:
-        """Each candidate's raw draws."""
-        options, chains = self._options, range(self._options.chains)
-        if not self._by_chain:
-            step = 1 / (options.chains * (options.tune + options.draws))
-            for hierarchy in hierarchies.values():
-                self._bar.begin(f"Sampling {candidate_name(hierarchy.label)}")
-                raw = _sample(
-                    hierarchy, options, None, None, lambda: self._bar.advance(step), self._additions
-                )
-                yield _whole(raw, options, options.chains)
-            return
-        tasks = {
-            f"{key}-chain{c}": (each, options, c, None, self._additions)
-            for key, each in hierarchies.items()
-            for c in chains
-        }
-        self._bar.begin("Sampling")
-        with local_processes(1 if self._executor else options.cores) as local:
-            pieces = self._pieces(len(hierarchies), _one_chain, tasks, self._executor or local)
-        for key in hierarchies:
-            yield _joined([pieces.pop(f"{key}-chain{c}") for c in chains])
-
-    def settled(
-        self,
-        key: str,
-        hierarchy: Hierarchy,
-        raw: xr.DataTree,
-        check: Callable[[xr.DataTree], Diagnostics],
-    ) -> xr.DataTree:
-        """`raw`, continued while it falls short. `check` sees each version, this one last."""
-        checks, options = check(raw), self._options
-        if options.sampler == "nuts":
-            return raw
-        sweeps = float(raw["sample_stats"].dataset["sweeps"][:, -1].mean())
-        had = np.full(len(hierarchy.subjects.names), sweeps)
-        for number in range(1, most_continuations(options) + 1):
-            together = self._additions is not None
-            if checks.converged or not (
-                further := extension(hierarchy, checks, raw, options, had, together, number)
-            ):
-                break
-            had[further.rows] = further.sweeps
-            checks = check(raw := self._continued(key, hierarchy, raw, further, number))
-        return raw
-
-    def _continued(
-        self, key: str, hierarchy: Hierarchy, raw: xr.DataTree, further: Extension, number: int
-    ) -> xr.DataTree:
-        """`raw` with the further work. Only the step sizes need tuning again."""
-        draws, tune = self._options.draws, self._options.tune
-        options = replace(self._options, draws=draws - draws // further.factor, tune=tune // 2)
-        hierarchy = hierarchy.take(further.rows) if hierarchy.is_independent else hierarchy
-        tasks = {
-            f"{key}-chain{c}-continued{number}": (
-                hierarchy,
-                options,
-                c,
-                continuation(hierarchy, raw, c, further, number),
-                self._additions,
-            )
-            for c in range(options.chains)
-        }
-        work = (
-            further.factor - 1.0 if len(further.rows) == raw["posterior"].sizes["subject"] else 1.0
-        )
-        self._bar.begin(f"Continuing {candidate_name(hierarchy.label)}", work)
-        with local_processes(1 if self._executor else options.cores) as local:
-            pieces = self._pieces(work, _one_chain, tasks, self._executor or local)
-        return spliced(raw, _joined([pieces[name] for name in tasks]), further)
-
-    def evidences(
-        self,
-        hierarchies: Mapping[str, Hierarchy],
-        posteriors: Mapping[str, Draws],
-        target_se: float,
+    def _round(
+        self, hierarchies: Mapping[str, Hierarchy], stages: dict[str, Round], pool: Executor | None
     ) -> dict[str, xr.DataTree]:
-        if self._executor is None:
-            return {
-                key: self._local_evidence(key, each, posteriors[key], target_se)
-                for key, each in hierarchies.items()
-            }
-        tasks = {
-            f"{key}-evidence": (each, posteriors[key], self._options, target_se)
-            for key, each in hierarchies.items()
+        """The new draws of each candidate that goes on."""
+        options, chains = self._options, range(self._options.chains)
+        names = {
+            (key, c): f"{key}-round{stages[key].number}-chain{c}" for key in stages for c in chains
         }
-        self._bar.begin("Evidences")
-        pieces = self._pieces(EVIDENCE_WORK * len(tasks), _one_evidence, tasks, self._executor)
-        return {key: pieces[f"{key}-evidence"] for key in hierarchies}
+        # A survey is not kept, but it repeats itself exactly.
+        lacking = {key: None for (key, _), name in names.items() if not self._store.has(name)}
+        if unsurveyed := [key for key in lacking if key not in self._surveys]:
+            tasks = [(hierarchies[key], options) for key in unsurveyed]
+            self._surveys |= zip(unsurveyed, in_order(survey_piece, tasks, pool), strict=True)
+        arguments = {
+            name: (
+                *(hierarchies[key], self._surveys.get(key), self._additions, options),
+                *(c, stages[key], self._snapshots.get((key, c))),
+            )
+            for (key, c), name in names.items()
+        }
+        work = {name: self._work(stages[key]) / len(chains) for (key, _), name in names.items()}
+        pieces = self._pieces(chain_piece, arguments, work, pool)
+        self._snapshots |= {
+            at: pieces[name]["snapshot"]["bytes"].values for at, name in names.items()
+        }
+        return {key: _joined([pieces.pop(names[key, c]) for c in chains]) for key in stages}
 
-    def _local_evidence(
-        self, key: str, hierarchy: Hierarchy, draws: Draws, target_se: float
-    ) -> xr.DataTree:
+    def _work(self, stage: Round) -> float:
+        first, tune = first_round(self._options), self._options.tune
+        own = stage.sweeps * stage.draws + tune * (stage.number == 0)
+        return own / (first.sweeps * first.draws + tune)
+
+    def sample(self, hierarchies: Mapping[str, Hierarchy], check: Check) -> dict[str, xr.DataTree]:
+        """Each candidate's raw draws. `check` sees each version of them, the final one last."""
+        options, raws = self._options, dict[str, xr.DataTree]()
+        if options.sampler == "nuts":
+            from groupbayes.mixture.sampler.nuts import sample_with_nuts  # imports PyMC
+
+            for key, hierarchy in hierarchies.items():
+                raws[key] = sample_with_nuts(hierarchy, options)
+                check(key, raws[key])
+            return raws
+        stages = dict.fromkeys(hierarchies, first_round(options))
+        self._bar.begin("Sampling")
+        with local_processes(1 if self._executor else options.cores) as local, self._bar.waiting():
+            while stages:
+                drawn = self._round(hierarchies, stages, self._executor or local)
+                for key in list(stages):
+                    raws[key] = (
+                        spliced(raws[key], drawn.pop(key)) if key in raws else drawn.pop(key)
+                    )
+                    stats = raws[key]["sample_stats"].dataset
+                    cost = float(stats["work"].sum() / stats["sweeps"].sum())
+                    if stage := next_round(stages.pop(key), check(key, raws[key]), cost, options):
+                        stages[key], title = stage, candidate_name(hierarchies[key].label)
+                        self._bar.begin(f"Continuing {title}", self._work(stage))
+        return raws
+
+    def evidences(self, fits: Mapping[str, Fitted], target_se: float) -> dict[str, xr.DataTree]:
+        if self._executor is None:
+            return {key: self._local_evidence(key, each, target_se) for key, each in fits.items()}
+        tasks = {f"{key}-evidence": (each, self._options, target_se) for key, each in fits.items()}
+        self._bar.begin("Evidences")
+        with self._bar.waiting():
+            work = dict.fromkeys(tasks, EVIDENCE_WORK)
+            pieces = self._pieces(evidence_piece, tasks, work, self._executor)
+        return {key: pieces[f"{key}-evidence"] for key in fits}
+
+    def _local_evidence(self, key: str, fit: Fitted, target_se: float) -> xr.DataTree:
         """The ladder's chains share the cores."""
-        self._bar.begin(f"Evidence for {candidate_name(hierarchy.label)}")
+        self._bar.begin(f"Evidence for {candidate_name(fit.hierarchy.label)}")
         shares: dict[str, float] = {}
 
         def progress(leg: str, share: float) -> None:
@@ -259,7 +176,7 @@ class Run:
         if (tree := self._store.get(name := f"{key}-evidence")) is None:
             options = self._options
             with local_processes(options.cores) as local, threadpool_limits(1), self._bar.waiting():
-                tree = candidate_evidence(hierarchy, draws, options, target_se, local, progress)
+                tree = candidate_evidence(fit, options, target_se, local, progress)
             tree = self._store.put(name, tree)
         self._bar.advance(EVIDENCE_WORK * (1 - sum(shares.values()) / 2))
         return tree

@@ -8,9 +8,8 @@ from joblib import cpu_count
 from groupbayes.errors import InputError, positive_number, whole_number
 from groupbayes.seeds import root_seed
 
-# Without `draws`, chains keep few, and work that is added goes between them. With fewer than these,
-# even independent draws of a large study's variables would fail R-hat somewhere.
-_ALL_DRAWS, _FEWEST_DRAWS, _SPACING = 2000, 500, 2
+# With fewer than these, even independent draws of a large study would fail R-hat somewhere.
+ENOUGH_DRAWS, _FEWEST_DRAWS = 2000, 500
 _NUTS_DRAWS = 1000
 
 
@@ -24,23 +23,11 @@ class Options:
     progressbar: bool
     sampler: str
     effort: float
-    is_open_ended: bool = False  # whether `draws` was left out
-
-    @property
-    def spacing(self) -> int:
-        """Multiplies the work of a draw, and its limit."""
-        return _SPACING if self.is_open_ended else 1
-
-    @property
-    def length(self) -> int:
-        """Of a chain, in draws of the usual work."""
-        return self.draws * self.spacing
 
     def settings(self) -> dict[str, Any]:
         """Those that decide the draws."""
         names = ("sampler", "draws", "tune", "chains", "effort")
-        found = {name: getattr(self, name) for name in names} | {"random_seed": self.seed}
-        return found | ({"open_ended": True} if self.is_open_ended else {})
+        return {name: getattr(self, name) for name in names} | {"random_seed": self.seed}
 
 
 def make_options(
@@ -56,9 +43,8 @@ def make_options(
     if sampler not in ("mixture", "nuts"):
         raise InputError(f'sampler must be "mixture" or "nuts"; got {sampler!r}.')
     chains = whole_number("chains", chains, 1)
-    is_open_ended = draws is None and sampler != "nuts"
     if draws is None:
-        draws = max(-(-_ALL_DRAWS // chains), _FEWEST_DRAWS) if is_open_ended else _NUTS_DRAWS
+        draws = _NUTS_DRAWS if sampler == "nuts" else max(-(-ENOUGH_DRAWS // chains), _FEWEST_DRAWS)
     return Options(
         draws=whole_number("draws", draws, 1),
         tune=whole_number("tune", tune, 0),
@@ -68,5 +54,4 @@ def make_options(
         progressbar=bool(progressbar),
         sampler=sampler,
         effort=positive_number("effort", effort),
-        is_open_ended=is_open_ended,
     )

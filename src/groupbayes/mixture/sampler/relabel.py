@@ -2,32 +2,8 @@
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from scipy.special import softmax
 
 _MOST_PASSES = 50
-_BATCH = 50  # draws, which bounds the memory
-
-
-def memberships(
-    theta: np.ndarray,
-    clustered: np.ndarray,
-    design: np.ndarray,
-    population: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-) -> np.ndarray:
-    """Label probabilities as (draw, subject, cluster).
-
-    `population` is the effects, weights, means and precisions. They and `theta` lead with draw.
-    """
-    shares = np.empty((*theta.shape[:2], population[1].shape[1]))
-    for start in range(0, len(theta), _BATCH):
-        batch = slice(start, start + _BATCH)
-        effects, weights, means, precisions = (each[batch] for each in population)
-        x, roots = theta[batch][..., clustered] - design @ effects, np.linalg.cholesky(precisions)
-        white = (x[:, None] - means[:, :, None]) @ roots
-        constants = np.log(weights) + np.log(np.diagonal(roots, axis1=2, axis2=3)).sum(axis=2)
-        squares = np.einsum("sknd,sknd->snk", white, white)
-        shares[batch] = softmax(constants[:, None] - squares / 2, axis=-1)
-    return shares
 
 
 def matching_orders(shares: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from groupbayes.mixture.model.state import Gaussians
 from groupbayes.numerics import linalg
 from groupbayes.numerics.simd import compiled, to_blocks
 from groupbayes.subjects.protocol import Expansion, Parameters, Subjects
@@ -18,23 +17,39 @@ _KEPT = 0.25
 _START_WEIGHT = 0.5  # draws for each parameter
 
 
+class Gaussians(NamedTuple):
+    """Each subject's Gaussian likelihood of x, the other parameters integrated out.
+
+    log g(x) = value + gradient . (x - anchor) - (x - anchor)' precision (x - anchor) / 2
+    """
+
+    anchor: np.ndarray  # (N, d)
+    value: np.ndarray  # (N,)
+    gradient: np.ndarray  # (N, d)
+    precision: np.ndarray  # (N, d, d)
+    # The last three as (block, ..., lane).
+    block_value: np.ndarray
+    block_gradient: np.ndarray
+    block_precision: np.ndarray
+
+
+def make_gaussians(*parts: np.ndarray) -> Gaussians:
+    return Gaussians(*map(_fresh, parts), *map(to_blocks, parts[1:]))
+
+
 class Others(NamedTuple):
     """The h unclustered parameters given x: mean + follow (x - anchor) + root e, e ~ N(0, I)."""
 
     clustered: np.ndarray  # (d,) positions of x in theta
     positions: np.ndarray  # (h,) positions of the others
-    prior_mean: np.ndarray  # (h,)
-    prior_variance: np.ndarray  # (h,)
     mean: np.ndarray  # (N, h)
     follow: np.ndarray  # (N, h, d)
     root: np.ndarray  # (N, h, h)
-    log_shrinkage: np.ndarray  # (N,) log of the prior's volume over this one's
 
 
 class Surrogate(NamedTuple):
     gaussians: Gaussians
     others: Others
-    expansion: Expansion
 
     def split(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The x and e that give `theta`."""
@@ -52,29 +67,26 @@ def solve_each(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.linalg.solve(matrices, vectors[..., None])[..., 0])
 
 
+def data_precision(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of flattened coefficients, if subject n sees `rows[n]` times them with precision `weights[n]`."""
+    blocks = np.tensordot(rows[:, :, None] * rows[:, None], weights, (0, 0))
+    total = rows.shape[1] * weights.shape[-1]
+    return blocks.swapaxes(1, 2).reshape(total, total)
+
+
 @compiled
-def assemble(
-    surrogate: Surrogate, active: np.ndarray, x: np.ndarray, e: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The full parameters of the `active` subjects, and their surrogate log-likelihoods."""
-    gaussians, others = surrogate.gaussians, surrogate.others
+def assemble(others: Others, anchor: np.ndarray, x: np.ndarray, e: np.ndarray) -> np.ndarray:
+    """The subjects' full parameters."""
     size, extra = x.shape[1], e.shape[1]
-    theta, values, offset = np.empty((len(x), size + extra)), np.empty(len(x)), np.empty(size)
-    for row, n in enumerate(active):
-        linalg.subtract(x[row], gaussians.anchor[n], offset)
-        value = gaussians.value[n] + linalg.dot(gaussians.gradient[n], offset, size)
-        value += others.log_shrinkage[n] - linalg.quadratic(gaussians.precision[n], offset) / 2
+    theta, offset = np.empty((len(x), size + extra)), np.empty(size)
+    for n in range(len(x)):
+        linalg.subtract(x[n], anchor[n], offset)
         for i in range(size):
-            theta[row, others.clustered[i]] = x[row, i]
+            theta[n, others.clustered[i]] = x[n, i]
         for i in range(extra):
             other = others.mean[n, i] + linalg.dot(others.follow[n, i], offset, size)
-            other += linalg.dot(others.root[n, i], e[row], extra)
-            theta[row, others.positions[i]] = other
-            value += (
-                (other - others.prior_mean[i]) ** 2 / others.prior_variance[i] - e[row, i] ** 2
-            ) / 2
-        values[row] = value
-    return theta, values
+            theta[n, others.positions[i]] = other + linalg.dot(others.root[n, i], e[n], extra)
+    return theta
 
 
 def make_surrogate(expansion: Expansion, parameters: Parameters) -> Surrogate:
@@ -97,11 +109,10 @@ def make_surrogate(expansion: Expansion, parameters: Parameters) -> Surrogate:
         gradient[:, inside] - times(link.mT, pull),
         precision[:, inside][:, :, inside] - link.mT @ link,
     ]
-    others = [anchor[:, outside] + times(root, pull), -root @ link, root, log_shrinkage]
+    others = [anchor[:, outside] + times(root, pull), -root @ link, root]
     return Surrogate(
-        Gaussians(*map(_fresh, marginal), *map(to_blocks, marginal)),
-        Others(inside, outside, mean, variance, *map(_fresh, others)),
-        Expansion(*map(_fresh, expansion)),
+        make_gaussians(*marginal),
+        Others(inside, outside, *map(_fresh, others)),
     )
 
 

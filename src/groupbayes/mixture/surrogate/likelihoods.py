@@ -4,143 +4,100 @@ A state says which term each subject is under. Moves use that term alone, and th
 against the whole sum, so the terms' index sums out of the target.
 """
 
-from collections.abc import Sequence
-from functools import cached_property
-
 import numpy as np
-from scipy.special import logsumexp
 
 from groupbayes.mixture.model.hierarchy import Hierarchy
-from groupbayes.mixture.model.state import Conditionals, Gaussians, Population, State
-from groupbayes.mixture.surrogate.conditionals import condition, subject_marginals
 from groupbayes.mixture.surrogate.gaussian import (
     Surrogate,
-    assemble,
     average_expansion,
     make_surrogate,
     matched_expansion,
-    times,
 )
 from groupbayes.mixture.surrogate.modes import nearest_modes
-from groupbayes.mixture.surrogate.target import POSTERIOR, Target
-from groupbayes.numerics.simd import to_blocks
-from groupbayes.subjects.protocol import Expansion, Subjects
+from groupbayes.numerics import linalg
+from groupbayes.numerics.simd import compiled
+from groupbayes.subjects.protocol import Expansion, Parameters, Subjects
 
-_NEGLIGIBLE = 15.0  # nats
 _EXPANDED, _MATCHED = 3, 200  # draws; an expansion costs as much as dozens of gradients
+_MOST_KEPT = 64  # choices of modes
 
 
-def shifted(hierarchy: Hierarchy, gaussians: Gaussians, population: Population) -> Gaussians:
-    """As functions of x less the covariates' effects."""
-    if not len(population.effects):
-        return gaussians
-    anchor = gaussians.anchor - hierarchy.offsets(population)
-    return gaussians._replace(anchor=anchor, block_anchor=to_blocks(anchor))
+@compiled
+def _summed_terms(
+    terms: Expansion, present: np.ndarray, theta: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """By subject: the log of the terms' sum, its gradient, and the largest term."""
+    (count, size), modes = theta.shape, len(present)
+    totals, gradient, largest = np.empty(count), np.zeros(theta.shape), np.zeros(count, np.int64)
+    offset, logs, slopes = np.empty(size), np.empty(modes), np.zeros((modes, size))
+    for n in range(count):
+        for m in range(modes):
+            logs[m] = terms.value[m, n] if present[m, n] else -np.inf
+            linalg.subtract(theta[n], terms.anchor[m, n], offset)
+            for i in range(size * present[m, n]):
+                pull = linalg.dot(terms.precision[m, n, i], offset, size)
+                slopes[m, i] = terms.gradient[m, n, i] - pull
+                logs[m] += offset[i] * (slopes[m, i] + pull / 2)
+            largest[n] = m if logs[m] > logs[largest[n]] else largest[n]
+        totals[n] = linalg.log_sum_exp(logs)
+        for m in range(modes):
+            share = np.exp(logs[m] - totals[n])
+            for i in range(size * present[m, n]):
+                gradient[n, i] += share * slopes[m, i]
+    return totals, gradient, largest
 
 
 class Likelihoods:
     """`terms` leads with (mode, subject), and `present` says which of them count."""
 
-    def __init__(self, hierarchy: Hierarchy, terms: Expansion, present: np.ndarray) -> None:
+    def __init__(
+        self, subjects: Subjects, parameters: Parameters, terms: Expansion, present: np.ndarray
+    ) -> None:
         order = np.argsort(~present, axis=0, kind="stable")[: present.sum(axis=0).max()]
-        self.hierarchy, self.everyone = hierarchy, np.arange(present.shape[1])
-        self._terms = Expansion._make(each[order, self.everyone] for each in terms)
-        self.present = present[order, self.everyone]
+        self.subjects, self.parameters = subjects, parameters
+        self._everyone = np.arange(present.shape[1])
+        self.terms = Expansion._make(np.array(e[order, self._everyone], order="C") for e in terms)
+        self.present = np.array(present[order, self._everyone], order="C")
         self.surrogates = [
-            make_surrogate(Expansion._make(each), hierarchy.parameters)
-            for each in zip(*self._terms, strict=True)
+            make_surrogate(Expansion._make(each), parameters)
+            for each in zip(*self.terms, strict=True)
         ]
-        self._chosen = order[0] * 0, self.surrogates[0]
+        self._chosen: dict[bytes, Surrogate] = {}
 
-    @property
-    def is_multimodal(self) -> bool:
-        return len(self.surrogates) > 1
-
-    @cached_property
-    def measured(self) -> np.ndarray:
-        """For each clustered parameter, about the data's share of a subject's precision."""
-        prior, precisions = self.hierarchy.prior, self.surrogates[0].gaussians.precision
-        spread = np.diag(prior.scale) / prior.nu
-        variances = np.linalg.inv(precisions + np.diag(1 / spread)).diagonal(axis1=1, axis2=2)
-        return 1 - variances.mean(axis=0) / spread
-
-    def weakness(self, state: State) -> float:
-        """The largest share of a parameter's spread that a typical subject's data leave open."""
-        typical = state.population.precisions[np.bincount(state.population.labels).argmax()]
-        left = np.linalg.inv(typical + self.gaussians(state).precision).mean(axis=0)
-        return float(np.max(np.diag(left) * np.diag(typical), initial=0.0))
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_chosen": {}}
 
     def surrogate(self, modes: np.ndarray) -> Surrogate:
         """Each subject's term under `modes`."""
-        if self.is_multimodal and not np.array_equal(modes, self._chosen[0]):
-            own = Expansion._make(each[modes, self.everyone] for each in self._terms)
-            self._chosen = modes.copy(), make_surrogate(own, self.hierarchy.parameters)
-        return self._chosen[1]
+        if len(self.surrogates) == 1:
+            return self.surrogates[0]
+        if (key := modes.tobytes()) not in self._chosen:
+            if len(self._chosen) == _MOST_KEPT:
+                del self._chosen[next(iter(self._chosen))]
+            own = Expansion._make(each[modes, self._everyone] for each in self.terms)
+            self._chosen[key] = make_surrogate(own, self.parameters)
+        return self._chosen[key]
 
-    def gaussians(self, state: State) -> Gaussians:
-        return shifted(self.hierarchy, self.surrogate(state.modes).gaussians, state.population)
+    def modes_of(self, theta: np.ndarray) -> np.ndarray:
+        return _summed_terms(self.terms, self.present, theta)[2]
 
-    def _log_terms(self, theta: np.ndarray, active: np.ndarray) -> np.ndarray:
-        anchor, value, gradient, precision = (each[:, active] for each in self._terms)
-        offsets = theta - anchor
-        values = value + np.sum(offsets * (gradient - times(precision, offsets) / 2), axis=-1)
-        return np.where(self.present[:, active], values, -np.inf)
+    def excess(self, theta: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        """Of all subjects, or of those in `rows` alone."""
+        approximate = _summed_terms(self.terms, self.present, theta)[0]
+        if rows is None:
+            return self.subjects.log_likelihood(theta) - approximate
+        return self.subjects.take(rows).log_likelihood(theta[rows]) - approximate[rows]
 
-    def locate(
-        self, surrogate: Surrogate, active: np.ndarray, x: np.ndarray, e: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The `active` subjects' parameters, and the log of their summed surrogates there."""
-        theta, own = assemble(surrogate, active, x, e)
-        if self.is_multimodal:
-            return theta, np.logaddexp.reduce(self._log_terms(theta, active))
-        return theta, own
-
-    def excess(self, state: State, population: Population) -> np.ndarray:
-        """Of all subjects, with the x of `population` and the rest of `state`."""
-        x = population.x + self.hierarchy.offsets(population)
-        theta, approximate = self.locate(self.surrogate(state.modes), self.everyone, x, state.e)
-        return self.hierarchy.subjects.log_likelihood(theta) - approximate
-
-    def excess_at(self, theta: np.ndarray, subjects: Subjects, active: np.ndarray) -> np.ndarray:
-        return subjects.log_likelihood(theta) - np.logaddexp.reduce(self._log_terms(theta, active))
-
-    def theta(self, state: State) -> np.ndarray:
-        x = state.population.x + self.hierarchy.offsets(state.population)
-        return assemble(self.surrogate(state.modes), self.everyone, x, state.e)[0]
-
-    def state_at(self, population: Population, theta: np.ndarray) -> State:
-        modes = self._log_terms(theta, self.everyone).argmax(axis=0)
-        x, e = self.surrogate(modes).split(theta)
-        population.x[:] = x - self.hierarchy.offsets(population)
-        excess = self.excess_at(theta, self.hierarchy.subjects, self.everyone)
-        return State(population, e, excess, modes)
-
-    def conditionals(self, population: Population, target: Target) -> list[Conditionals]:
-        """Under each term."""
-        return [
-            condition(shifted(self.hierarchy, each.gaussians, population), target, population)
-            for each in self.surrogates
-        ]
-
-    def log_marginals(
-        self, conditionals: Sequence[Conditionals], weights: np.ndarray
-    ) -> np.ndarray:
-        """(mode, cluster, subject): the weight times the term, with theta integrated out."""
-        found = [subject_marginals(each, weights, len(self.everyone)) for each in conditionals]
-        return np.where(self.present[:, None], found, -np.inf)
-
-    def pruned(self, population: Population) -> "Likelihoods":
-        """Without the terms to which `population` leaves no mass."""
-        conditionals = self.conditionals(population, POSTERIOR)
-        masses = logsumexp(self.log_marginals(conditionals, population.weights), axis=1)
-        return Likelihoods(
-            self.hierarchy, self._terms, ~(masses < masses.max(axis=0) - _NEGLIGIBLE)
-        )
+    def rough_excess(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With its gradient. They only steer proposals."""
+        value, gradient = self.subjects.rough_gradient(theta)
+        approximate, slope, _ = _summed_terms(self.terms, self.present, theta)
+        return value - approximate, gradient - slope
 
     def lowered(self, constants: np.ndarray) -> "Likelihoods":
         """With each subject's surrogates divided by exp(constant)."""
-        terms = self._terms._replace(value=self._terms.value - constants)
-        return Likelihoods(self.hierarchy, terms, self.present)
+        terms = self.terms._replace(value=self.terms.value - constants)
+        return Likelihoods(self.subjects, self.parameters, terms, self.present)
 
 
 def _fit_term(subjects: Subjects, draws: np.ndarray, distinct: np.ndarray) -> Expansion:
@@ -171,4 +128,5 @@ def fit_likelihoods(
         terms.append(Expansion._make(each.copy() for each in (terms[0] if mode else found)))
         for whole, part in zip(terms[-1], found, strict=True):
             whole[rows] = part
-    return Likelihoods(hierarchy, Expansion._make(map(np.array, zip(*terms, strict=True))), present)
+    stacked = Expansion._make(map(np.array, zip(*terms, strict=True)))
+    return Likelihoods(subjects, hierarchy.parameters, stacked, present)

@@ -50,7 +50,6 @@ class DcmSubjects:
     """Subjects who share a network. Implements `Subjects`."""
 
     is_gaussian = False
-    has_ridges = True
 
     def __init__(
         self,

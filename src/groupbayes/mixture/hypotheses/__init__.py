@@ -1,0 +1,1 @@
+"""Savage-Dickey ratios for the means and effects of a population."""

@@ -1,0 +1,1 @@
+"""One valid update of the posterior in each module."""

@@ -1,0 +1,343 @@
+"""The population as one unconstrained vector, its *position*.
+
+A position begins with what the clusters share, and its length says how many clusters follow.
+Variables that a prior holds fixed keep their coordinates, which then have no effect.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from groupbayes.mixture.model.shape import LARGEST, MOST_SCATTER
+from groupbayes.mixture.model.state import Population, Prior
+from groupbayes.numerics import linalg
+from groupbayes.numerics.simd import compiled, helper, inner
+
+SCATTER, UNLIKENESS, NU = range(3)  # the places in `hyper`
+BEND_UNIT, BEND_RATE = 0.01, 2.0  # a bend is unit / d^2 sinh(rate x its coordinate): few are large
+BEND_REACH = 0.5  # it moves a typical subject by at most this many `between_sd`
+TIE_STRETCH = 6.0  # how much more the logits of the clusters' ties vary than their log SDs
+
+
+class Parts(NamedTuple):
+    """Views into a position, in its order."""
+
+    effects: np.ndarray  # (covariate, d)
+    scale: np.ndarray  # (d,): the log of the typical SD within a cluster, over `within_sd`
+    skew: np.ndarray  # (d,)
+    tail: np.ndarray  # (d,)
+    hyper: np.ndarray  # how much the subjects' spreads and the clusters' SDs vary, and nu
+    ties: np.ndarray  # (d,): the logit of the factor on a parameter's correlations
+    correlations: np.ndarray  # (1, or K in Raman's form; d (d - 1) / 2), see `correlation_root`
+    bends: np.ndarray  # (d, d), or (0, d) for Gaussian clusters
+    deviations: np.ndarray  # (N,), which give the subjects' spreads
+    logits: np.ndarray  # (K,), of the weights
+    means: np.ndarray  # (K, d)
+    stretches: (
+        np.ndarray
+    )  # (K, 2 d + 1): of a cluster's SD in each parameter, its ties, all its SDs
+
+
+@inner
+def _sizes(prior: Prior) -> tuple[int, int]:
+    """A position's length without clusters, and what each adds."""
+    size = len(prior.mean)
+    pairs = size * (size - 1) // 2
+    shared = prior.effect_sd.size + 4 * size + 3 + size**2 * prior.learns_shape + len(prior.design)
+    return shared + pairs * (not prior.is_raman), 3 * size + 2 + pairs * prior.is_raman
+
+
+@compiled
+def blank_position(prior: Prior, clusters: int) -> np.ndarray:
+    shared, own = _sizes(prior)
+    return np.zeros(shared + clusters * own)
+
+
+@compiled
+def parts_of(prior: Prior, position: np.ndarray) -> Parts:
+    size, (shared, own) = len(prior.mean), _sizes(prior)
+    clusters, pairs = (len(position) - shared) // own, size * (size - 1) // 2
+    matrices, a = clusters if prior.is_raman else 1, prior.effect_sd.size
+    b = a + 4 * size + 3
+    c = b + matrices * pairs
+    d = c + size**2 * prior.learns_shape
+    e = d + len(prior.design)
+    f = e + clusters * (size + 1)
+    return Parts(
+        position[:a].reshape(prior.effect_sd.shape),
+        position[a : a + size],
+        position[a + size : a + 2 * size],
+        position[a + 2 * size : a + 3 * size],
+        position[a + 3 * size : b - size],
+        position[b - size : b],
+        position[b:c].reshape((matrices, pairs)),
+        position[c:d].reshape((size * prior.learns_shape, size)),
+        position[d:e],
+        position[e : e + clusters],
+        position[e + clusters : f].reshape((clusters, size)),
+        position[f:].reshape((clusters, 2 * size + 1)),
+    )
+
+
+@compiled
+def with_clusters(prior: Prior, position: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """A position with these of the clusters, in this order."""
+    found = blank_position(prior, len(rows))
+    old, new = parts_of(prior, position), parts_of(prior, found)
+    shared = old.effects.size + 4 * len(old.scale) + 3
+    linalg.assign(found[:shared], position[:shared])
+    linalg.assign(new.deviations, old.deviations)
+    for j in range(len(old.bends)):
+        linalg.assign(new.bends[j], old.bends[j])
+    for k, row in enumerate(rows):
+        new.logits[k] = old.logits[row]
+        linalg.assign(new.means[k], old.means[row])
+        linalg.assign(new.stretches[k], old.stretches[row])
+        linalg.assign(new.correlations[k * prior.is_raman], old.correlations[row * prior.is_raman])
+    return found
+
+
+@compiled
+def nu_of(prior: Prior, parts: Parts) -> float:
+    return len(prior.mean) + 1 + math.exp(parts.hyper[NU]) if math.isnan(prior.nu) else prior.nu
+
+
+@compiled
+def scatter_of(prior: Prior, parts: Parts) -> float:
+    return MOST_SCATTER * math.tanh(parts.hyper[SCATTER]) * prior.learns_shape
+
+
+@compiled
+def correlation_unit(prior: Prior, parts: Parts) -> float:
+    """About the prior SD of a correlation, so that the coordinates need not follow nu."""
+    return 1 / math.sqrt(nu_of(prior, parts) - len(prior.mean) + 2)
+
+
+@helper
+def stretch_unit(prior: Prior, parts: Parts) -> float:
+    return 1 / math.sqrt(2 * prior.nu) if prior.is_raman else parts.hyper[UNLIKENESS]
+
+
+@helper
+def weights_of(parts: Parts) -> np.ndarray:
+    weights, total = np.empty(len(parts.logits)), linalg.log_sum_exp(parts.logits)
+    for k in range(len(weights)):
+        weights[k] = math.exp(parts.logits[k] - total)
+    return weights
+
+
+@helper
+def correlation_root(entries: np.ndarray, unit: float, size: int) -> np.ndarray:
+    """A Cholesky factor: each row is (unit entries, 1), scaled to length 1."""
+    root = np.zeros((size, size))
+    for i in range(size):
+        row = entries[i * (i - 1) // 2 :]
+        root[i, i] = 1 / math.sqrt(1 + unit**2 * linalg.dot(row, row, i))
+        for j in range(i):
+            root[i, j] = unit * row[j] * root[i, i]
+    return root
+
+
+@helper
+def _stretches(prior: Prior, parts: Parts, weights: np.ndarray) -> np.ndarray:
+    """Of the log SDs, then of the ties. Outside Raman's form they average to zero over clusters."""
+    clusters, size = parts.means.shape
+    found = np.empty((clusters, 2 * size))
+    for j in range(2 * size):
+        mean, is_pooled = 0.0, j < size and not prior.is_raman
+        for k in range(clusters):
+            found[k, j] = parts.stretches[k, j] + parts.stretches[k, -1] * is_pooled
+            mean += weights[k] * found[k, j]
+        for k in range(clusters * (not prior.is_raman)):
+            found[k, j] -= mean
+    return found
+
+
+@helper
+def _ties(prior: Prior, parts: Parts, stretches: np.ndarray) -> np.ndarray:
+    """Of the cluster that has these stretches."""
+    found = np.empty(len(parts.ties))
+    for j, logit in enumerate(parts.ties):
+        own = logit + TIE_STRETCH * parts.hyper[UNLIKENESS] * stretches[len(found) + j]
+        found[j] = 1.0 if prior.is_raman else 1 / (1 + math.exp(-own))
+    return found
+
+
+@inner
+def _bend_limit(prior: Prior, parts: Parts, j: int) -> float:
+    return BEND_REACH * prior.between_sd[j] / (prior.within_sd[j] * math.exp(parts.scale[j]))
+
+
+@helper
+def blank_like(parts: Parts) -> Population:
+    clusters, size = parts.means.shape
+    return Population(
+        np.zeros(len(parts.logits)),
+        np.zeros(parts.means.shape),
+        np.zeros(parts.means.shape),
+        np.zeros((clusters, size, size)),
+        np.zeros(clusters),
+        np.zeros(parts.effects.shape),
+        np.zeros(size),
+        np.zeros(size),
+        np.zeros(parts.bends.shape),
+        np.zeros(len(parts.deviations)),
+        np.zeros(size),
+    )
+
+
+@compiled
+def population_of(prior: Prior, position: np.ndarray) -> Population:
+    parts = parts_of(prior, position)
+    found, size = blank_like(parts), len(prior.mean)
+    linalg.assign(found.weights, weights_of(parts))
+    stretches, unit = _stretches(prior, parts, found.weights), stretch_unit(prior, parts)
+    for j in range(size):
+        for k in range(len(stretches)):
+            log_sd = parts.scale[j] * prior.learns_scale + unit * stretches[k, j]
+            found.means[k, j] = parts.means[k, j]
+            found.sds[k, j] = prior.within_sd[j] * math.exp(log_sd)
+        for c in range(len(parts.effects)):
+            found.effects[c, j] = parts.effects[c, j]
+        found.skew[j] = LARGEST * math.tanh(parts.skew[j] / LARGEST) * prior.learns_shape
+        found.tail[j] = LARGEST * math.tanh(parts.tail[j] / LARGEST) * prior.learns_shape
+        found.reach[j] = 2 * prior.between_sd[j] ** 2
+        limit = _bend_limit(prior, parts, j)
+        for k in range(len(parts.bends)):
+            grown = math.exp(BEND_RATE * parts.bends[j, k])
+            bend = BEND_UNIT / size**2 * (grown - 1 / grown) / 2 * (j != k)
+            found.bends[j, k] = bend / math.sqrt(1 + (bend / limit) ** 2)
+    matrix = np.empty((size, size))
+    for k in range(len(stretches)):
+        entries, ties = parts.correlations[k * prior.is_raman], _ties(prior, parts, stretches[k])
+        root = correlation_root(entries, correlation_unit(prior, parts), size)
+        for i in range(size):
+            for j in range(i):
+                matrix[i, j] = ties[i] * ties[j] * linalg.dot(root[i], root[j], j + 1)
+            matrix[i, i] = 1.0
+        root = linalg.cholesky(matrix)
+        inverse = linalg.inverse(root)
+        for j in range(size):
+            linalg.assign(found.precisions[k, j], inverse[j])
+        found.log_roots[k] = linalg.half_log_determinant(root)
+    scatter = scatter_of(prior, parts)
+    for n, deviation in enumerate(parts.deviations):
+        found.spreads[n] = math.exp(scatter * deviation * (1 + scatter * deviation / 3))
+    return found
+
+
+@helper
+def pull_matrix(precision: np.ndarray, by_precision: np.ndarray, by_log_root: float) -> np.ndarray:
+    """The derivative by the matrix that has this inverse."""
+    found = linalg.transformed(precision, by_precision)
+    for i in range(len(found)):
+        for j in range(len(found)):
+            found[i, j] = by_log_root * precision[i, j] / 2 - found[i, j]
+    return found
+
+
+@helper
+def pull_root(
+    prior: Prior, parts: Parts, g: int, root: np.ndarray, by_matrix: np.ndarray, out: Parts
+) -> None:
+    """Add the gradient through correlation matrix g, before its ties."""
+    size, unit = len(root), correlation_unit(prior, parts)
+    by_root = np.empty(size)
+    for i in range(1, size):
+        for j in range(i + 1):
+            by_root[j] = 0.0
+            for m in range(j, size):
+                by_root[j] += 2 * by_matrix[i, m] * root[m, j]
+        along = linalg.dot(by_root, root[i], i + 1)
+        for j in range(i):
+            at, slope = i * (i - 1) // 2 + j, (by_root[j] - along * root[i, j]) * root[i, i]
+            out.correlations[g, at] += unit * slope
+            if math.isnan(prior.nu):
+                by_nu = -slope * parts.correlations[g, at] * unit**3 / 2
+                out.hyper[NU] += by_nu * math.exp(parts.hyper[NU])
+
+
+@helper
+def _pull_correlations(
+    prior: Prior,
+    parts: Parts,
+    population: Population,
+    slopes: Population,
+    stretches: np.ndarray,
+    out: Parts,
+) -> np.ndarray:
+    """Returns the derivatives by each cluster's log SDs, and then by the logits of its ties."""
+    size, found = len(prior.mean), np.zeros(stretches.shape)
+    for k in range(len(found)):
+        g, ties = k * prior.is_raman, _ties(prior, parts, stretches[k])
+        root = correlation_root(parts.correlations[g], correlation_unit(prior, parts), size)
+        by_matrix = pull_matrix(population.precisions[k], slopes.precisions[k], slopes.log_roots[k])
+        for i in range(size):
+            found[k, i] = slopes.sds[k, i]
+            for j in range(size):
+                by_matrix[i, j] *= ties[i] * ties[j] * (i != j)
+                untied = linalg.dot(root[i], root[j], min(i, j) + 1)
+                found[k, size + i] += 2 * by_matrix[i, j] * untied * (1 - ties[i])
+        pull_root(prior, parts, g, root, by_matrix, out)
+    return found
+
+
+@helper
+def _pull_shape(
+    prior: Prior, parts: Parts, population: Population, slopes: Population, out: Parts
+) -> None:
+    size, scatter, by_scatter = len(prior.mean), scatter_of(prior, parts), 0.0
+    unit = BEND_UNIT / size**2
+    for j in range(size):
+        out.skew[j] += slopes.skew[j] * (1 - (population.skew[j] / LARGEST) ** 2)
+        out.tail[j] += slopes.tail[j] * (1 - (population.tail[j] / LARGEST) ** 2)
+        limit = _bend_limit(prior, parts, j)
+        for k in range(size):
+            bend, room = population.bends[j, k], 1 - (population.bends[j, k] / limit) ** 2
+            slope = BEND_RATE * room * math.sqrt(unit**2 * room + bend**2)
+            out.bends[j, k] += slopes.bends[j, k] * slope
+            out.scale[j] -= slopes.bends[j, k] * bend * (1 - room)
+    for n, deviation in enumerate(parts.deviations):
+        by_product = slopes.spreads[n] * (1 + 2 * scatter * deviation / 3)
+        out.deviations[n] += by_product * scatter
+        by_scatter += by_product * deviation
+    out.hyper[SCATTER] += by_scatter * (MOST_SCATTER - scatter**2 / MOST_SCATTER)
+
+
+@helper
+def pull_back(
+    prior: Prior, parts: Parts, population: Population, slopes: Population, out: Parts
+) -> None:
+    """Add to `out` the gradient of a function that has these `slopes` by the population.
+
+    Those by the weights, the SDs and the spreads are by their logarithms.
+    """
+    weights, (clusters, size) = population.weights, parts.means.shape
+    stretches, unit = _stretches(prior, parts, weights), stretch_unit(prior, parts)
+    by_own = _pull_correlations(prior, parts, population, slopes, stretches, out)
+    for j in range(2 * size):
+        total, factor = 0.0, 1.0 if j < size else TIE_STRETCH
+        for k in range(clusters):
+            total += by_own[k, j]
+        if j < size:
+            out.scale[j] += total * prior.learns_scale
+        else:
+            out.ties[j - size] += total
+        for k in range(clusters):
+            slope = factor * unit * (by_own[k, j] - weights[k] * total * (not prior.is_raman))
+            out.stretches[k, j] += slope
+            if not prior.is_raman:
+                out.stretches[k, -1] += slope * (j < size)
+                out.hyper[UNLIKENESS] += factor * by_own[k, j] * stretches[k, j]
+                out.logits[k] -= factor * unit * total * weights[k] * stretches[k, j]
+    for j in range(size):
+        for k in range(clusters):
+            out.means[k, j] += slopes.means[k, j]
+        for c in range(len(parts.effects)):
+            out.effects[c, j] += slopes.effects[c, j]
+    for k in range(clusters):
+        for other in range(clusters):
+            out.logits[k] += slopes.weights[other] * ((k == other) - weights[k])
+    if prior.learns_shape:
+        _pull_shape(prior, parts, population, slopes, out)

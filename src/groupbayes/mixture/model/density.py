@@ -1,0 +1,239 @@
+"""The log prior of a position, with its gradient. `pymc_model` states the same model.
+
+It keeps the constants that depend on the number of clusters or on which parameters differ. Each
+term adds its derivatives to `slopes`, by the population, or to `out`, by the position.
+"""
+
+import math
+
+import numpy as np
+
+from groupbayes.mixture.model.coordinates import (
+    NU,
+    SCATTER,
+    UNLIKENESS,
+    Parts,
+    correlation_root,
+    correlation_unit,
+    nu_of,
+    pull_matrix,
+    pull_root,
+)
+from groupbayes.mixture.model.state import Population, Prior
+from groupbayes.numerics import linalg
+from groupbayes.numerics.simd import helper, inner
+
+SHAPE_SCALE = 0.2  # of the logistic prior of skew and tail
+SCATTER_SD, UNLIKENESS_SD = 0.5, 0.25
+NU_MEAN, NU_SD = 2.7, 1.3  # of log(nu - d - 1)
+TIE_MEAN, TIE_SD = 1.0, 3.0
+GAP_POWER = 8
+FLAT_WIDENING = 0.6  # a flat cluster counts as wider, so that two which touch have no gap
+_LOG_2PI = math.log(2 * math.pi)
+
+
+@inner
+def log_normal(value: float, sd: float) -> float:
+    return -((value / sd) ** 2 + _LOG_2PI) / 2 - math.log(sd)
+
+
+@inner
+def log_contrasts(values: np.ndarray, sd: float) -> float:
+    """Of the differences from the first, among independent Normal values."""
+    count, mean, square = len(values), 0.0, 0.0
+    for value in values:
+        mean += value / count
+    for value in values:
+        square += (value - mean) ** 2
+    return (count - 1) * log_normal(0.0, sd) - math.log(count) / 2 - square / (2 * sd**2)
+
+
+@inner
+def log_choices(size: int, chosen: int) -> float:
+    return math.lgamma(size + 1) - math.lgamma(chosen + 1) - math.lgamma(size - chosen + 1)
+
+
+@inner
+def _digamma(value: float) -> float:
+    return (math.lgamma(value + 1e-4) - math.lgamma(value - 1e-4)) / 2e-4
+
+
+@inner
+def _standard_normal(values: np.ndarray, out: np.ndarray) -> float:
+    total = 0.0
+    for i, value in enumerate(values):
+        total += log_normal(value, 1.0)
+        out[i] -= value
+    return total
+
+
+@inner
+def _logistic(values: np.ndarray, out: np.ndarray) -> float:
+    total = 0.0
+    for i, value in enumerate(values):
+        size = abs(value) / SHAPE_SCALE
+        total -= size + 2 * math.log1p(math.exp(-size))
+        out[i] -= math.tanh(value / (2 * SHAPE_SCALE)) / SHAPE_SCALE
+    return total
+
+
+@helper
+def _shared(prior: Prior, parts: Parts, out: Parts) -> float:
+    total = _logistic(parts.skew, out.skew) + _logistic(parts.tail, out.tail)
+    total += _standard_normal(parts.deviations, out.deviations)
+    for j in range(len(parts.bends)):
+        total += _standard_normal(parts.bends[j], out.bends[j])
+    for place, mean, sd in (
+        (SCATTER, 0.0, SCATTER_SD),
+        (UNLIKENESS, 0.0, UNLIKENESS_SD),
+        (NU, NU_MEAN, NU_SD),
+    ):
+        total += log_normal(parts.hyper[place] - mean, sd)
+        out.hyper[place] -= (parts.hyper[place] - mean) / sd**2
+    for j, shape in enumerate(prior.scale_shape):
+        total += shape * (2 * parts.scale[j] - math.expm1(2 * parts.scale[j]))
+        out.scale[j] -= 2 * shape * math.expm1(2 * parts.scale[j])
+        total += log_normal(parts.ties[j] - TIE_MEAN, TIE_SD)
+        out.ties[j] -= (parts.ties[j] - TIE_MEAN) / TIE_SD**2
+        for c in range(len(parts.effects)):
+            total += log_normal(parts.effects[c, j], prior.effect_sd[c, j])
+            out.effects[c, j] -= parts.effects[c, j] / prior.effect_sd[c, j] ** 2
+    return total
+
+
+@helper
+def _dirichlet(prior: Prior, population: Population, slopes: Population) -> float:
+    count, clusters = prior.concentration, len(population.weights)
+    total = math.lgamma(clusters * count) - clusters * math.lgamma(count)
+    for k in range(clusters):
+        total += count * math.log(population.weights[k])
+        slopes.weights[k] += count
+    return total
+
+
+@helper
+def _means(prior: Prior, differs: np.ndarray, population: Population, slopes: Population) -> float:
+    """The population's mean has one prior whatever K is, and the clusters scatter about it."""
+    weights, (clusters, size), total, differing = population.weights, population.means.shape, 0.0, 0
+    for j in range(size):
+        means, grand, plain = population.means[:, j], 0.0, 0.0
+        for k in range(clusters):
+            grand, plain = grand + weights[k] * means[k], plain + means[k] / clusters
+        total += log_normal(grand - prior.mean[j], prior.grand_sd[j])
+        pull = (prior.mean[j] - grand) / prior.grand_sd[j] ** 2
+        for k in range(clusters):
+            slopes.means[k, j] += pull * weights[k] - (means[k] - plain) / prior.between_sd[j] ** 2
+            slopes.weights[k] += pull * weights[k] * means[k]
+        if differs[j]:
+            total, differing = total + log_contrasts(means, prior.between_sd[j]), differing + 1
+    if prior.is_sparse and clusters > 1:
+        total -= math.log(size) + log_choices(size, differing) if differing else np.inf
+    return total
+
+
+@helper
+def _correlations(prior: Prior, parts: Parts, out: Parts) -> float:
+    """Those of an inverse Wishart with a diagonal scale (Barnard, McCulloch and Meng 2000)."""
+    size, nu, unit = len(prior.mean), nu_of(prior, parts), correlation_unit(prior, parts)
+    root, pairs = correlation_root(parts.correlations[0], unit, size), parts.correlations.shape[1]
+    precision, by_precision = linalg.inverse(root), np.zeros((size, size))
+    rate, total, by_nu = -linalg.half_log_determinant(root), 0.0, 0.0
+    for j in range(size):
+        rate -= math.log(precision[j, j]) / 2
+        by_precision[j, j] = -nu / (2 * precision[j, j])
+        total += math.lgamma(nu / 2) - math.lgamma((nu - j) / 2)
+        by_nu += (_digamma(nu / 2) - _digamma((nu - j) / 2)) / 2
+    pull_root(prior, parts, 0, root, pull_matrix(precision, by_precision, -nu), out)
+    if math.isnan(prior.nu):
+        out.hyper[NU] += (by_nu + rate - pairs * unit**2 / 2) * math.exp(parts.hyper[NU])
+    return total + nu * rate + pairs * math.log(unit)
+
+
+@helper
+def log_gaps(prior: Prior, population: Population, slopes: Population) -> float:
+    """-(gap / distance)^8 for each pair of clusters: a non-local prior (Fuquene et al. 2019).
+
+    The distance between the means is Mahalanobis's, under the pair's average variances and inverse
+    correlations.
+    """
+    (clusters, size), sds, total = population.means.shape, population.sds, 0.0
+    steps, widths = np.empty(size), np.empty(size)
+    for k in range(clusters * (prior.gap > 0)):
+        for other in range(k):
+            for j in range(size):
+                flatness = 1 + FLAT_WIDENING * max(-population.tail[j], 0.0)
+                widths[j] = math.sqrt((sds[k, j] ** 2 + sds[other, j] ** 2) / 2 * flatness)
+                steps[j] = (population.means[k, j] - population.means[other, j]) / widths[j]
+            first, second = population.precisions[k], population.precisions[other]
+            square = (linalg.quadratic(first, steps) + linalg.quadratic(second, steps)) / 2
+            penalty = (prior.gap**2 / square) ** (GAP_POWER // 2)
+            total, by_square = total - penalty, penalty * (GAP_POWER // 2) / square
+            linalg.add_outer(slopes.precisions[k], steps, by_square / 2)
+            linalg.add_outer(slopes.precisions[other], steps, by_square / 2)
+            for j in range(size):
+                pull = linalg.dot(first[j], steps, size) + linalg.dot(second[j], steps, size)
+                by_step = by_square * pull
+                slopes.means[k, j] += by_step / widths[j]
+                slopes.means[other, j] -= by_step / widths[j]
+                share = sds[k, j] ** 2 / (sds[k, j] ** 2 + sds[other, j] ** 2)
+                slopes.sds[k, j] -= by_step * steps[j] * share
+                slopes.sds[other, j] -= by_step * steps[j] * (1 - share)
+                if population.tail[j] < 0:
+                    flatness = 1 / FLAT_WIDENING - population.tail[j]
+                    slopes.tail[j] += by_step * steps[j] / (2 * flatness)
+    return total
+
+
+@helper
+def _normal_inverse_wisharts(
+    prior: Prior, parts: Parts, population: Population, slopes: Population, out: Parts
+) -> float:
+    """Eq. 7 of Raman et al. (2016), in the coordinates of a position."""
+    (clusters, size), nu, pairs = population.means.shape, prior.nu, parts.correlations.shape[1]
+    total = size * (math.log(2) + nu / 2 * math.log(nu / 2) - math.log(2 * nu) / 2)
+    total += nu * linalg.half_log_determinant(linalg.cholesky(prior.scale_correlation))
+    total += pairs * (math.log(correlation_unit(prior, parts)) - math.log(math.pi) / 2)
+    for j in range(size):
+        total += (math.log(prior.kappa) - _LOG_2PI) / 2 - math.lgamma((nu - j) / 2)
+    total *= clusters
+    ratios, offsets = np.empty(size), np.empty(size)
+    for k in range(clusters):
+        total += _standard_normal(parts.stretches[k, size:], out.stretches[k, size:])
+        total -= (nu + 1) * population.log_roots[k]
+        slopes.log_roots[k] -= nu + 1
+        for j in range(size):
+            ratios[j] = math.exp(-parts.stretches[k, j] / math.sqrt(2 * nu))
+            offsets[j] = (population.means[k, j] - prior.mean[j]) / population.sds[k, j]
+            total += nu * math.log(ratios[j]) - math.log(population.sds[k, j])
+        for i in range(size):
+            trace, pull = 0.0, 0.0
+            for j in range(size):
+                scale = nu * prior.scale_correlation[i, j] * ratios[i] * ratios[j]
+                trace += scale * population.precisions[k, i, j]
+                pull += prior.kappa * population.precisions[k, i, j] * offsets[j]
+                slopes.precisions[k, i, j] -= (scale + prior.kappa * offsets[i] * offsets[j]) / 2
+            total -= (trace + pull * offsets[i]) / 2
+            out.stretches[k, i] += (trace - nu) / math.sqrt(2 * nu)
+            slopes.means[k, i] -= pull / population.sds[k, i]
+            slopes.sds[k, i] += pull * offsets[i] - 1
+    return total
+
+
+@helper
+def log_prior(
+    prior: Prior,
+    parts: Parts,
+    differs: np.ndarray,
+    population: Population,
+    slopes: Population,
+    out: Parts,
+) -> float:
+    clusters = len(parts.logits)
+    total = prior.log_counts[clusters] + _shared(prior, parts, out)
+    total += _dirichlet(prior, population, slopes)
+    if prior.is_raman:
+        return total + _normal_inverse_wisharts(prior, parts, population, slopes, out)
+    for k in range(clusters):
+        total += _standard_normal(parts.stretches[k], out.stretches[k])
+    total += _means(prior, differs, population, slopes) + log_gaps(prior, population, slopes)
+    return total + _correlations(prior, parts, out)

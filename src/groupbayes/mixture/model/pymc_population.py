@@ -1,0 +1,196 @@
+"""The population's variables in the PyMC model, and the position that their values stand for."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from groupbayes.mixture.model import density
+from groupbayes.mixture.model.coordinates import (
+    BEND_RATE,
+    BEND_REACH,
+    BEND_UNIT,
+    NU,
+    SCATTER,
+    TIE_STRETCH,
+    UNLIKENESS,
+    blank_position,
+    correlation_unit,
+    parts_of,
+)
+from groupbayes.mixture.model.counts import log_count_prior
+from groupbayes.mixture.model.hierarchy import Hierarchy
+from groupbayes.mixture.model.shape import LARGEST, MOST_SCATTER, own_sd, spread_of
+from groupbayes.mixture.model.state import Prior
+
+_MATRICES = ("cluster", "clustered", "clustered_2")
+
+
+class Clusters(NamedTuple):
+    weights: Any  # (K,)
+    means: Any  # (K, d)
+    sds: Any  # (K, 1 or N, d)
+    whiteners: Any  # (K, d, d): the inverse roots of the correlations
+    shape: tuple[Any, ...] = ()  # skew, tail and bends
+
+
+def _weights(hierarchy: Hierarchy) -> Any:
+    counts = np.full(hierarchy.clusters, hierarchy.prior.concentration)
+    if len(counts) == 1:
+        return pt.ones(1)
+    if not hierarchy.learns_count:
+        return pm.Dirichlet("weights", counts, dims="cluster")
+    log_prior = log_count_prior(len(counts))
+    further = pm.Categorical("further_components", np.exp(log_prior))
+    # Each number of clusters keeps its prior, however often the gaps rule its draws out.
+    normalisers = pt.as_tensor(hierarchy.prior.log_counts[1:-1] - log_prior)
+    pm.Potential("gap_normaliser", normalisers[further])
+    in_use = np.arange(len(counts)) < pm.Deterministic("components", further + 1)
+    raw = pm.Gamma("raw_weights", counts, 1.0, dims="cluster") * in_use
+    return pm.Deterministic("weights", raw / raw.sum(), dims="cluster")
+
+
+def _as_correlation(covariance: Any) -> tuple[Any, Any]:
+    sds = pt.sqrt(pt.diagonal(covariance, axis1=-2, axis2=-1))
+    return sds, covariance / (sds[..., None] * sds[..., None, :])
+
+
+def _raman_clusters(prior: Prior, weights: Any) -> Clusters:
+    """Sigma ~ IW(nu, S) says that its inverse is T W T', with W ~ Wishart(nu, I), T T' = S^-1."""
+    scale, size = prior.nu * prior.within_sd**2, len(prior.mean)
+    if prior.learns_scale:
+        scale = pm.Gamma("scale", prior.scale_shape, prior.scale_shape / scale, dims="clustered")
+    unit = pm.Wishart("unit_precision", int(prior.nu), scale_chol=np.eye(size), dims=_MATRICES)
+    factor = np.linalg.inv(np.linalg.cholesky(prior.scale_correlation)).T * scale[:, None] ** -0.5
+    precision = pm.Deterministic("cluster_precision", factor @ unit @ factor.T, dims=_MATRICES)
+    # Not `tau=`: PyMC 6.5 gives a wrong log density for a batch of values under a precision.
+    root = pt.linalg.cholesky(pt.linalg.inv(precision))
+    means = pm.MvNormal(
+        "cluster_mean", prior.mean, chol=root / prior.kappa**0.5, dims=_MATRICES[:2]
+    )
+    sds = pt.sqrt(pt.sum(root**2, axis=-1))
+    return Clusters(weights, means, sds[:, None], pt.linalg.inv(root) * sds[:, None])
+
+
+def _means(prior: Prior, weights: Any, clusters: int) -> Any:
+    means = pm.Normal("grand_mean", prior.mean, prior.grand_sd, dims="clustered")[None]
+    if clusters > 1:
+        offsets = pm.Normal("offsets", 0.0, prior.between_sd, dims=_MATRICES[:2])
+        offsets = offsets - weights @ offsets
+        if prior.is_sparse:  # each number of them from 1 to d is equally probable
+            share, everywhere = pm.Beta("share_that_differs", 1, 1), np.ones(len(prior.mean), int)
+            differs = pm.Bernoulli("differs", share, dims="clustered", initval=everywhere)
+            pm.Potential("some_differ", pt.log(differs.max()))
+            offsets = offsets * differs
+        means = means + offsets
+    return pm.Deterministic("cluster_mean", means, dims=_MATRICES[:2])
+
+
+def _correlation(prior: Prior) -> Any:
+    """That of an inverse Wishart, by Bartlett's decomposition, which allows any real nu."""
+    size, nu = len(prior.mean), prior.nu
+    if size == 1:
+        return pt.ones((1, 1))
+    if np.isnan(nu):
+        beyond = pm.Normal("log_excess_nu", density.NU_MEAN, density.NU_SD)
+        nu = pm.Deterministic("nu", size + 1 + pt.exp(beyond))
+    squares = pm.ChiSquared("bartlett_diagonal", nu - np.arange(size), dims="clustered")
+    below = pm.Normal("bartlett_below", shape=size * (size - 1) // 2)
+    root = pt.diag(pt.sqrt(squares))[np.tril_indices(size, -1)].set(below)
+    return pm.Deterministic("shared_correlation", _as_correlation(pt.linalg.inv(root @ root.T))[1])
+
+
+def _shape(prior: Prior, typical_sd: Any) -> tuple[Any, Any, Any]:
+    size = len(prior.mean)
+    skew, tail = (
+        LARGEST
+        * pt.tanh(pm.Logistic(f"raw_{name}", 0, density.SHAPE_SCALE, dims="clustered") / LARGEST)
+        for name in ("skew", "tail")
+    )
+    bends = BEND_UNIT / size**2 * pt.sinh(BEND_RATE * pm.Normal("raw_bends", dims=_MATRICES[1:]))
+    limits = (BEND_REACH * prior.between_sd / typical_sd)[:, None]
+    return skew, tail, bends / pt.sqrt(1 + (bends / limits) ** 2)
+
+
+def _gaps(prior: Prior, found: Clusters, sds: Any, clusters: int) -> None:
+    first, second = np.triu_indices(clusters, 1)
+    flatness = 1 + density.FLAT_WIDENING * pt.maximum(-found.shape[1], 0) if found.shape else 1
+    steps = found.means[first] - found.means[second]
+    steps = (steps / pt.sqrt((sds[first] ** 2 + sds[second] ** 2) / 2 * flatness))[..., None]
+    squares = sum(
+        pt.sum((found.whiteners[own] @ steps) ** 2, axis=(1, 2)) for own in (first, second)
+    )
+    penalties = (2 * prior.gap**2 / squares) ** (density.GAP_POWER // 2)
+    pm.Potential("gaps", -pt.switch(found.weights[second] > 0, penalties, 0).sum())
+
+
+def _default_clusters(prior: Prior, weights: Any, clusters: int) -> Clusters:
+    size, means = len(prior.mean), _means(prior, weights, clusters)
+    rate = prior.scale_shape / prior.within_sd**2
+    typical_sd = pt.sqrt(pm.Gamma("scale", prior.scale_shape, rate, dims="clustered"))
+    stretches = pt.zeros((1, 2 * size + 1))
+    if clusters > 1:
+        stretches = pm.Normal("stretches", shape=(clusters, 2 * size + 1))
+        stretches = pm.HalfNormal("unlikeness", density.UNLIKENESS_SD) * stretches
+        stretches = stretches - weights @ stretches
+    sds = typical_sd * pt.exp(stretches[:, :size] + stretches[:, -1:])
+    logits = pm.Normal("raw_ties", density.TIE_MEAN, density.TIE_SD, dims="clustered")
+    ties = pt.sigmoid(logits + TIE_STRETCH * stretches[:, size:-1])
+    tied = ties[:, None] * ties[:, :, None] * _correlation(prior) * (1 - np.eye(size))
+    whiteners = pt.linalg.inv(pt.linalg.cholesky(np.eye(size) + tied))
+    scaled = whiteners / sds[:, None]
+    pm.Deterministic("cluster_precision", scaled.mT @ scaled, dims=_MATRICES)
+    found = Clusters(weights, means, sds[:, None], whiteners)
+    if prior.learns_shape:
+        scatter = MOST_SCATTER * pt.tanh(pm.HalfNormal("raw_scatter", density.SCATTER_SD))
+        spreads = spread_of(scatter * pm.Normal("deviations", dims="subject"))[:, None]
+        own = own_sd(found.sds, spreads, 2 * prior.between_sd**2)
+        found = found._replace(sds=own, shape=_shape(prior, typical_sd))
+    if clusters > 1 and prior.gap > 0:
+        _gaps(prior, found, sds, clusters)
+    return found
+
+
+def clusters_of(hierarchy: Hierarchy) -> Clusters:
+    """Add the population to the model in context."""
+    prior, weights = hierarchy.prior, _weights(hierarchy)
+    if prior.is_raman:
+        return _raman_clusters(prior, weights)
+    return _default_clusters(prior, weights, hierarchy.clusters)
+
+
+def position_of(prior: Prior, values: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """From one draw of the model's variables, with which parameters differ.
+
+    Coordinates that have no effect stay at zero.
+    """
+    clusters, size = int(values.get("components", len(values["cluster_mean"]))), len(prior.mean)
+    parts = parts_of(prior, position := blank_position(prior, clusters))
+    parts.logits[:] = np.log(values.get("weights", np.ones(1))[:clusters])
+    parts.means[:], parts.effects[:] = values["cluster_mean"][:clusters], values.get("effects", 0)
+    typical_sd = prior.within_sd
+    if prior.learns_scale:
+        typical_sd = np.sqrt(values["scale"] / (prior.nu if prior.is_raman else 1))
+    parts.scale[:] = np.log(typical_sd / prior.within_sd)
+    matrices = values.get("shared_correlation", np.eye(size))[None]
+    if prior.is_raman:
+        matrices = np.linalg.inv(values["cluster_precision"][:clusters])
+        sds = np.sqrt(matrices.diagonal(0, 1, 2))
+        parts.stretches[:, :size] = np.log(sds / typical_sd) * np.sqrt(2 * prior.nu)
+    elif clusters > 1:
+        parts.stretches[:] = values["stretches"][:clusters]
+    for name in ("skew", "tail", "ties", "bends"):
+        getattr(parts, name)[:] = values.get(f"raw_{name}", 0)
+    for place, name in (
+        (SCATTER, "raw_scatter"),
+        (UNLIKENESS, "unlikeness"),
+        (NU, "log_excess_nu"),
+    ):
+        parts.hyper[place] = values.get(name, 0)
+    parts.deviations[:] = values.get("deviations", 0)
+    roots = np.linalg.cholesky(matrices)
+    entries = (roots / roots.diagonal(0, 1, 2)[..., None])[:, *np.tril_indices(size, -1)]
+    parts.correlations[:] = entries / correlation_unit(prior, parts)
+    return position, (values.get("differs", np.ones(size)) > 0) & (clusters > 1)

@@ -1,0 +1,65 @@
+"""The functions of `shape` as PyTensor graphs, and the distribution of x that they define."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from groupbayes.mixture.model.shape import LEAN, LEAST_TAIL, NODE_WEIGHTS, NODES, bend, warp
+
+
+def _tails(value: Any, tail: Any) -> tuple[Any, Any]:
+    c = pt.sqrt(pt.maximum(pt.abs(tail), LEAST_TAIL))
+    grown = pt.clip(c * value, -30, 30)
+    return (
+        pt.switch(tail > 0, pt.sinh(grown), pt.arcsinh(c * value)) / c,
+        pt.switch(tail > 0, pt.cosh(grown), (1 + (c * value) ** 2) ** -0.5),
+    )
+
+
+def _unwarp(z: Any, skew: Any, tail: Any) -> tuple[Any, Any]:
+    """y, and dy/dz."""
+    v = _tails(NODES[:, None], tail)[0]
+    even = LEAN * skew * v**2 / (1 + pt.sqrt(1 + (skew * v) ** 2))
+    mean = pt.sum(NODE_WEIGHTS[:, None] * even, axis=0)
+    sd = pt.sqrt(pt.sum(NODE_WEIGHTS[:, None] * (v**2 + even**2), axis=0) - mean**2)
+    u = z * sd + mean
+    p = skew * u + LEAN
+    q = pt.sqrt(p**2 + 1 - LEAN**2)
+    y, slope = _tails(u * (1 - LEAN * (p + LEAN) / (q + 1)) / (1 - LEAN**2), -tail)
+    return y, slope * (1 - LEAN * p / q) * sd / (1 - LEAN**2)
+
+
+def log_mixture(x: Any, weights: Any, means: Any, sds: Any, whiteners: Any, *shape: Any) -> Any:
+    """Of each row of x. The next three are (cluster, subject, ...), and may broadcast.
+
+    `whiteners` are the inverse roots of the correlations. `shape` is skew, tail and bends, or empty.
+    """
+    y, slopes = (x - means) / sds, 1 / sds
+    if shape:
+        skew, tail, bends = shape
+        for part in (pt.triu(bends, 1), pt.tril(bends, -1)):
+            y = y - (y**2 - 1) @ part.T
+        y, by_z = _unwarp(y, skew, tail)
+        slopes = slopes * by_z
+    log_roots = pt.log(pt.diagonal(whiteners, axis1=1, axis2=2)).sum(axis=1)[:, None]
+    own = pt.log(slopes) - ((y @ whiteners.mT) ** 2 + np.log(2 * np.pi)) / 2
+    return pt.logsumexp(pt.log(weights) + log_roots + own.sum(axis=-1), axis=0)
+
+
+def draw_mixture(
+    weights: np.ndarray,
+    means: np.ndarray,
+    sds: np.ndarray,
+    whiteners: np.ndarray,
+    *shape: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """(subject, parameter), with the arguments of `log_mixture`."""
+    with np.errstate(divide="ignore"):
+        labels = np.argmax(np.log(weights) + rng.gumbel(size=weights.shape), axis=0)
+    z = np.linalg.solve(whiteners[labels], rng.normal(size=(*means.shape[1:], 1)))[..., 0]
+    if shape:
+        z = bend(warp(z, *shape[:2]).T, shape[2]).T
+    own = labels, np.arange(len(labels))
+    return means[own] + sds[own] * z

@@ -1,1 +1,0 @@
-"""Markov moves, one algorithm a module."""

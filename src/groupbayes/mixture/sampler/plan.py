@@ -1,0 +1,35 @@
+"""The whole sampler. Estimates, series, ladders and extended models all run this plan."""
+
+from collections.abc import Callable
+from collections.abc import Sequence as Many
+
+import numpy as np
+
+from groupbayes.mixture.kernels.basin_jumps import Basin, BasinJumps
+from groupbayes.mixture.kernels.differences import Differences
+from groupbayes.mixture.kernels.hamiltonian import Hamiltonian
+from groupbayes.mixture.kernels.labels import Labels
+from groupbayes.mixture.kernels.protocol import Tuning
+from groupbayes.mixture.kernels.split_merge import SplitMerge
+from groupbayes.mixture.kernels.subjects import SubjectSteps
+from groupbayes.mixture.sampler.compose import Corrected, Sequence
+
+KERNELS = ("labels", "subject", "hamiltonian", "split_merge", "difference", "basin")
+
+
+def _one_region(labels: np.ndarray) -> int:
+    return 0
+
+
+def plan(
+    tuning: Tuning, basins: Many[Basin] = (), region_of: Callable[[np.ndarray], int] = _one_region
+) -> Sequence:
+    """One sweep. A kernel that has nothing to do, such as `Labels` in one cluster, returns at once."""
+    return Sequence(
+        Labels(),
+        SubjectSteps(tuning),
+        Hamiltonian(tuning, region_of),
+        Corrected(SplitMerge(tries=6)),
+        Corrected(Differences(tries=4)),
+        Corrected(BasinJumps(basins, tries=2)),
+    )

@@ -1,0 +1,231 @@
+"""What all chains of a candidate start from: surrogates, and the basins of rival partitions.
+
+A scout first warms up under one cluster, which fits the surrogates where the group holds its
+subjects. Short pilots then try partitions under those surrogates alone, and weigh them by Laplace's
+method. Those weights only choose starts and jumps. The chains decide every probability.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from groupbayes.mixture.kernels.basin_jumps import Basin, Chart
+from groupbayes.mixture.kernels.collapsed import draw_labels
+from groupbayes.mixture.kernels.differences import Differences
+from groupbayes.mixture.kernels.dynamics import gradient_of
+from groupbayes.mixture.kernels.hamiltonian import Hamiltonian
+from groupbayes.mixture.kernels.labels import Labels
+from groupbayes.mixture.kernels.metric import Root
+from groupbayes.mixture.kernels.protocol import Tuning
+from groupbayes.mixture.model.coordinates import (
+    BEND_RATE,
+    BEND_UNIT,
+    Parts,
+    blank_position,
+    correlation_unit,
+    parts_of,
+)
+from groupbayes.mixture.model.hierarchy import Hierarchy
+from groupbayes.mixture.model.state import Prior, State
+from groupbayes.mixture.sampler.compose import Sequence
+from groupbayes.mixture.sampler.groupings import disagreement, groupings
+from groupbayes.mixture.sampler.plan import plan
+from groupbayes.mixture.sampler.warmup import FROM_AFAR, warm_up
+from groupbayes.mixture.surrogate.likelihoods import Likelihoods, fit_likelihoods
+from groupbayes.mixture.surrogate.modes import dispersed_start
+from groupbayes.mixture.surrogate.target import Target
+from groupbayes.numerics.streams import Stream
+
+_SCOUT, _GLANCE, _LOOK = 0.4, 0.1, 0.6  # sweeps, as shares of `tune`
+_FEWEST_SWEEPS = 8
+# How many nats a partition may trail by: in the quick search, after a glance, and after a look.
+_SEARCH_MARGIN, _GLANCE_MARGIN, _LOOK_MARGIN = 25.0, 20.0, 10.0
+_TRIED_OF_EACH, _MOST_BASINS = 3, 7
+_ALIKE = 0.15  # a disagreement
+_CLEAR = 3.0  # standard errors between the clusters' means
+_CLEAR_BEND = 4.0  # and of a bend
+
+
+class Rival(NamedTuple):
+    log_mass: float
+    labels: np.ndarray
+    state: State
+    tuning: Tuning
+    basin: Basin | None = None
+
+
+class Survey(NamedTuple):
+    likelihoods: Likelihoods
+    theta: np.ndarray  # where the scout ended
+    rivals: list[Rival]  # the heaviest first
+
+    @property
+    def basins(self) -> list[Basin]:
+        return [each.basin for each in self.rivals if each.basin is not None]
+
+    def region_of(self, labels: np.ndarray) -> int:
+        if len(self.rivals) == 1:
+            return 0
+        return int(np.argmin([disagreement(labels, each.labels) for each in self.rivals]))
+
+
+def _with_clear_bends(z: np.ndarray, parts: Parts) -> np.ndarray:
+    """Set the bends that a regression is sure of, and return what they leave of `z`."""
+    (count, size), z = z.shape, z.copy()
+    free = ~np.eye(size, dtype=bool)
+    while free.any():
+        squares = z**2 - np.mean(z**2, axis=0)
+        own = squares - z * np.sum(squares * z, axis=0) / (np.sum(z**2, axis=0) + 1e-9)
+        slopes = z.T @ own / (np.sum(own**2, axis=0) + 1e-9)
+        shares = free * slopes**2 * own.var(axis=0) / (z.var(axis=0)[:, None] + 1e-9)
+        j, k = np.unravel_index(shares.argmax(), shares.shape)
+        if shares[j, k] * count < _CLEAR_BEND**2:
+            break
+        z[:, j] -= slopes[j, k] * squares[:, k]
+        bend = slopes[j, k] / max(z[:, j].std(), 0.2)
+        parts.bends[j, k] = np.arcsinh(bend * size**2 / BEND_UNIT) / BEND_RATE
+        free[:, j] = free[k] = free[j] = False
+    return z
+
+
+def position_for(
+    prior: Prior, x: np.ndarray, floor: np.ndarray, labels: np.ndarray, clusters: int, rng: Stream
+) -> tuple[np.ndarray, np.ndarray]:
+    """A population that roughly fits `x`, and which parameters differ. Spare clusters lie afar."""
+    parts = parts_of(prior, position := blank_position(prior, clusters))
+    (count, size), sizes = x.shape, np.bincount(labels, minlength=clusters)
+    means = np.eye(clusters)[labels].T @ x / np.maximum(sizes, 1)[:, None]
+    residuals, grand = x - means[labels], x.mean(axis=0)
+    sds = np.sqrt(residuals.var(axis=0) + floor)
+    signals = sizes @ (means - grand) ** 2 / sds**2 / max(np.count_nonzero(sizes) - 1, 1)
+    differs = (signals >= min(_CLEAR**2, signals.max(initial=0))) | (not prior.is_sparse)
+    differs &= clusters > 1
+    for rank, k in enumerate(np.flatnonzero(sizes == 0)):
+        means[k] = grand + (-1) ** rank * (rank + 6) * sds * rng.uniform(1, 1.2, size)
+    parts.means[:] = np.where(differs, means, grand)
+    parts.logits[:] = np.log(sizes + prior.concentration)
+    parts.scale[:] = np.log(sds / prior.within_sd) * prior.learns_scale
+    parts.hyper[:], parts.ties[:] = (0.1, 0.1, 2.0), 3.0
+    if prior.learns_shape and clusters == 1:
+        residuals = _with_clear_bends(residuals / sds, parts) * sds
+        sds = np.sqrt(residuals.var(axis=0) + floor)
+        parts.scale[:] = np.log(sds / prior.within_sd)
+    products = (residuals / sds).T @ (residuals / sds) / (count + 2 * size)
+    root = np.linalg.cholesky(products + np.diag(1 - products.diagonal()))
+    entries = (root / root.diagonal()[:, None])[np.tril_indices(size, -1)]
+    parts.correlations[:] = entries / correlation_unit(prior, parts)
+    return position, differs
+
+
+def _pilot(rival: Rival, target: Target, sweeps: int, rng: Stream) -> Rival:
+    """Let it settle, hold which parameters differ, and fit a Gaussian to the rest."""
+    state, prior, sweeps = rival.state, target.prior, max(sweeps, _FEWEST_SWEEPS)
+    kernel = Sequence(Labels(), Hamiltonian(rival.tuning, lambda _: 0))
+    settling, masks = Sequence(kernel, Differences(tries=len(prior.mean))), {}
+    for _ in range(sweeps // 2):
+        settling.step(state, target, rng)
+        settling.adapt()
+        masks[state.differs.tobytes()] = (
+            masks.get(state.differs.tobytes(), (0,))[0] + 1,
+            state.copy(),
+        )
+    state.become(max(masks.values(), key=lambda each: each[0])[1])
+    chart = Chart(prior, len(parts_of(prior, state.position).logits), state.differs)
+    levels, entries, gradients, labels = [], [], [], []
+    for _ in range(sweeps):
+        kernel.step(state, target, rng)
+        kernel.adapt()
+        held = prior, target.data(state), state.labels, state.differs
+        gradient = gradient_of(*held, state.position, state.white, 0 * state.white)[2]
+        levels.append(target.collapsed(state) + np.sum(state.white**2) / 2)
+        entries.append(chart.entries(state.position))
+        gradients.append(chart.gradient(gradient))
+        labels.append(state.labels.copy())
+    draws, pulls = np.array(entries), np.nan_to_num(gradients)
+    widths = np.sqrt((draws.std(axis=0) + 1e-9) / (pulls.std(axis=0) + 1e-9))
+    root = Root.diagonal(
+        widths, len(widths) - len(state.labels) - len(prior.mean) ** 2 * prior.learns_shape
+    )
+    root = root.corrected(draws, pulls).corrected(draws, pulls)
+    # The mean gradient is zero, so what it shows is the error of the draws' mean.
+    centre = draws.mean(axis=0) + root.times(root.transposed().times(pulls.mean(axis=0)))
+    entropy = root.log_volume + len(centre) * math.log(2 * math.pi * math.e) / 2
+    log_mass = np.mean(levels) + entropy + math.lgamma(chart.clusters + 1)
+    usual = np.eye(chart.clusters)[labels].sum(axis=0).argmax(axis=1)
+    return Rival(
+        np.fmax(log_mass, -np.inf), usual, state, rival.tuning, Basin.of(chart, centre, root)
+    )
+
+
+def _leading(rivals: list[Rival], margin: float) -> list[Rival]:
+    """The distinct ones within `margin` of the heaviest."""
+    kept: list[Rival] = []
+    for rival in sorted(rivals, key=lambda each: -each.log_mass):
+        is_new = all(
+            len(rival.state.position) != len(other.state.position)
+            or disagreement(rival.labels, other.labels) > _ALIKE
+            for other in kept
+        )
+        if not kept or (is_new and rival.log_mass > kept[0].log_mass - margin):
+            kept.append(rival)
+    return kept[:_MOST_BASINS]
+
+
+def _rivals(
+    hierarchy: Hierarchy, scout: State, target: Target, thetas: np.ndarray, tune: int, rng: Stream
+) -> list[Rival]:
+    prior, effects = hierarchy.prior, parts_of(target.prior, scout.position).effects
+    target, draws = (
+        replace(target, prior=prior, progress=0.0),
+        thetas[..., hierarchy.parameters.clustered],
+    )
+    x = draws.mean(axis=0) - prior.design @ effects
+    floor = draws.var(axis=0).mean(axis=0) + (1e-6 * prior.within_sd) ** 2
+    levels = groupings(x, floor, hierarchy.clusters)
+
+    def glance(labels: np.ndarray, clusters: int) -> Rival:
+        position, differs = position_for(prior, x, floor, labels, clusters, rng)
+        parts_of(prior, position).effects[:] = effects
+        state = target.state_at(position, differs, labels, thetas[-1])
+        state.white[:] = rng.standard_normal(state.white.shape)
+        # Clusters that overlap are narrowed, so that they start where the prior allows.
+        tries = [replace(state, position=position.copy()) for _ in range(8)]
+        for number, each in enumerate(tries):
+            parts_of(prior, each.position).scale[:] -= 0.15 * number * differs
+        draw_labels(state := max(tries, key=target.collapsed), target, rng)
+        return _pilot(Rival(0.0, labels, state, {}), target, int(_GLANCE * tune), rng)
+
+    def promising(level: list[tuple[float, np.ndarray]], most: int) -> list[np.ndarray]:
+        return [labels for score, labels in level[:most] if score > level[0][0] - _SEARCH_MARGIN]
+
+    found, favourite = [], int(np.argmax([level[0][0] for level in levels]))
+    if hierarchy.learns_count:
+        for count, level in enumerate(levels, 1):
+            own = [glance(labels, count) for labels in promising(level, _TRIED_OF_EACH)]
+            found += own
+            best, newest = (max(each.log_mass for each in part) for part in (found, own))
+            if count > favourite and newest < best - _LOOK_MARGIN / 2:
+                break
+    else:
+        starts = promising(levels[-1], _MOST_BASINS) + [level[0][1] for level in levels[:-1]]
+        found = [glance(labels, hierarchy.clusters) for labels in starts]
+    if len(found := _leading(found, _GLANCE_MARGIN)) == 1:
+        return found
+    return _leading([_pilot(each, target, int(_LOOK * tune), rng) for each in found], _LOOK_MARGIN)
+
+
+def make_survey(hierarchy: Hierarchy, tune: int, rng: Stream) -> Survey:
+    single, theta = hierarchy.with_one_cluster(), dispersed_start(hierarchy, rng)
+    target = Target(single.prior, fit_likelihoods(single, theta[None][:0]))
+    x, labels = theta[:, single.parameters.clustered], np.zeros(len(theta), np.int64)
+    floor = (0.01 * single.prior.within_sd) ** 2
+    state = target.state_at(*position_for(single.prior, x, floor, labels, 1, rng), labels, theta)
+    tuning: Tuning = {}
+    sweeps = max(int(_SCOUT * tune), _FEWEST_SWEEPS)
+    target, thetas = warm_up(single, plan(tuning), state, target, sweeps, FROM_AFAR, rng)
+    rivals = [Rival(0.0, labels, state, tuning)]
+    if hierarchy.clusters > 1:
+        rivals = _rivals(hierarchy, state, target, thetas, tune, rng)
+    return Survey(target.likelihoods, thetas[-1], rivals)
