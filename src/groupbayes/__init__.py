@@ -29,8 +29,8 @@ if TYPE_CHECKING:
     from groupbayes.maps.result import Maps
     from groupbayes.maps.selection import ModelMaps, compare_model_maps
     from groupbayes.mixture.api import compare_clusters, fit
+    from groupbayes.mixture.build import build_model
     from groupbayes.mixture.model.prior import ClusterPrior
-    from groupbayes.mixture.model.pymc_model import build_model
     from groupbayes.mixture.results.comparison import ClusterComparison
     from groupbayes.mixture.results.effect_comparison import EffectComparison
     from groupbayes.mixture.results.fit import Fit
@@ -117,7 +117,7 @@ _HOMES = {
     "mixture.results.effect_comparison": ("EffectComparison",),
     "mixture.results.prediction": ("Prediction",),
     "mixture.results.fit": ("Fit",),
-    "mixture.model.pymc_model": ("build_model",),
+    "mixture.build": ("build_model",),
     "mixture.results.new_subjects": ("NewSubjects",),
     "mixture.model.prior": ("ClusterPrior",),
     "mixture.subject_evidence": ("subject_evidence",),

@@ -180,7 +180,7 @@ def fit(
         options, bar, executor, open_checkpoint(checkpoint, named, options, **terms), additions
     )
     with bar:
-        named = with_shared_modes(named, options.seed)
+        named = with_shared_modes(named)
         sampled = _sampled(run, named, options, additions)["fit"]
         # An extended model's log-likelihood would leave out the added terms.
         tree = pack(sampled, options, log_likelihood and additions is None)[0]
@@ -321,7 +321,7 @@ def compare_clusters(
         options, bar, executor, open_checkpoint(checkpoint, named, options, target_se=target_se)
     )
     with bar:
-        named = with_shared_modes(named, options.seed)
+        named = with_shared_modes(named)
         sampled = _sampled(run, named, options)
         packed = {
             key: pack(sampled.pop(key), options, log_likelihood and key in main) for key in named

@@ -93,7 +93,7 @@ def subject_evidence(
     for index, (model, hierarchy) in enumerate(zip(models, hierarchies, strict=True)):
         run = Run(options, bar := job_bar(options, 1), executor)
         with bar:
-            named = with_shared_modes({"model": hierarchy}, options.seed)
+            named = with_shared_modes({"model": hierarchy})
             raw = run.sample(named, _check)["model"]
         posterior, rng = raw["posterior"].to_dataset(), stream(options.seed, 100, index)
         with threadpool_limits(1):

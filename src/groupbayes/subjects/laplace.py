@@ -10,9 +10,8 @@ from groupbayes.errors import InputError, naming, warn_user
 from groupbayes.subjects.estimates import covariance_root
 from groupbayes.subjects.protocol import Expansion, Parameters, Report
 
-# Of the data's precision, in units of the prior's.
-_NO_INFORMATION = 1e-9
-_ROUNDING = 1e-3
+_TRUSTED = 2.0  # prior SDs
+_ROUNDING = 1e-3  # of the data's precision, in units of the prior's
 _NO_VARIANCE = 1e-9  # of a prior's correlation matrix
 _USUAL_MEANS = 4  # SPM gives the connections at most this many different prior means
 
@@ -72,7 +71,12 @@ def _question_priors(places: Sequence[str], fits: Sequence[Laplace]) -> None:
 
 
 def _likelihood(fit: Laplace) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
-    """Evidence x posterior / prior, as the parts of an `Expansion` about the posterior mean."""
+    """Evidence x posterior / prior, as the parts of an `Expansion` about the posterior mean.
+
+    Where the data say little that is nearly a straight line, which holds only near the estimate
+    but would rise for ever. So it gets the least curvature that puts its peak within `_TRUSTED`
+    along each axis. The subject's posterior mean and evidence under its own prior stay as they were.
+    """
     if not fit.names or not np.isfinite([*fit.mean, *fit.prior_mean, fit.log_evidence]).all():
         raise InputError("the estimates are empty or not finite. Estimate the DCM again.")
     if (basis := _reduced_root(fit.prior_covariance)) is None:
@@ -89,10 +93,12 @@ def _likelihood(fit: Laplace) -> tuple[np.ndarray, float, np.ndarray, np.ndarray
             f"the posterior is {sds.max():.3g} times as wide as the prior in one direction, so it "
             "did not come from that prior. Give the DCM as it was estimated at the first level."
         )
-    value = fit.log_evidence - np.log(sds).sum() + offset @ offset / 2
-    # A slope without curvature would have no bound under a heavy-tailed population.
-    back = (whitener.T @ axes) * (informed := gains > _NO_INFORMATION)
-    return fit.mean, value, back @ offset, (back * (gains * informed)) @ back.T
+    gains = np.maximum(gains, np.abs(offset) / _TRUSTED)
+    value, back = (
+        fit.log_evidence + (np.log1p(gains).sum() + offset @ offset) / 2,
+        whitener.T @ axes,
+    )
+    return fit.mean, value, back @ offset, (back * gains) @ back.T
 
 
 class QuadraticSubjects:

@@ -74,7 +74,7 @@ def candidate_evidence(
     hierarchy, rng = fit.hierarchy, kernel_stream(options.seed, fit.hierarchy.key, 3)
     anchors = choose_anchors(fit.draws.memberships(), hierarchy.prior, target_se / 4)
     top, states, excess = _top(fit, anchors)
-    legs: dict[str, xr.Dataset] = {}
+    legs, sweeps = dict[str, xr.Dataset](), max(options.tune // 4, 12)
 
     def integrate(path: Path, target: float) -> list[Walker]:
         rngs = [
@@ -100,11 +100,11 @@ def candidate_evidence(
     else:
         # A short exact leg needs little of the error.
         share = np.fmax(1 - excess.sum(axis=1).std() / _LONG_LEG, 0.8) if top.solves else 1.0
-        walkers = integrate(leg := GaussianLeg(top, states, rng), share * error_left())
+        walkers = integrate(leg := GaussianLeg(top, states, sweeps, rng), share * error_left())
         closed_form = leg.closed_form + anchors.log_ratio
         gaussian = [each.states[-1] for each in walkers]
     if top.solves:
-        integrate(ExactLeg(top, gaussian, states, excess, rng), error_left())
+        integrate(ExactLeg(top, gaussian, states, excess, sweeps, rng), error_left())
     tree = xr.DataTree.from_dict(legs)
     value = closed_form + sum(leg.attrs["value"] for leg in legs.values())
     tree.attrs = {

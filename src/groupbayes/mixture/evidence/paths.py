@@ -18,7 +18,6 @@ from groupbayes.mixture.sampler.plan import plan
 from groupbayes.mixture.sampler.warmup import NAN_REFUSES
 from groupbayes.mixture.surrogate.target import Target
 
-_SETTLING = 150  # sweeps, at an end of a leg
 _NUDGE = 1e-6  # of the position, for a slope
 _SHORT = 2.5  # a thermodynamic length, which three evenly spaced rungs span
 
@@ -43,16 +42,16 @@ class Rung:
 
 
 class _Leg:
-    """What the two share of `Path`. The chains start from the states at each end."""
+    """What the two share of `Path`. Chains start at the ends, which `sweeps` have tuned."""
 
-    def __init__(self, bottom: Sequence[State], top: Sequence[State], rng: Any) -> None:
+    def __init__(self, bottom: Sequence[State], top: Sequence[State], sweeps: int, rng: Any) -> None:
         self._ends = bottom, top
         self._tunings, costs = [], []
         for position, states in enumerate(self._ends):
             rung, state = Rung(), states[0].copy()
             costs += [
                 rung.sweep(state, self.target(position), position, True, rng)
-                for _ in range(_SETTLING // 3 if self.target(position).solves else _SETTLING)
+                for _ in range(sweeps // 2 if self.target(position).solves else sweeps)
             ][-20:]
             self._tunings.append(rung.tuning)
         self._cost = float(np.mean(costs[-20:]))
@@ -76,7 +75,7 @@ class GaussianLeg(_Leg):
     respacings = 2
     pilot_draws = 20
 
-    def __init__(self, top: Target, posterior: Sequence[State], rng: Any) -> None:
+    def __init__(self, top: Target, posterior: Sequence[State], sweeps: int, rng: Any) -> None:
         # The surrogates' constants are large and known, so they stay out of the integral.
         likelihoods = top.likelihoods
         constants = likelihoods.surrogates[0].gaussians.value
@@ -88,13 +87,13 @@ class GaussianLeg(_Leg):
         state, rung, prior, slopes = posterior[0].copy(), Rung(), replace(self._top, power=0.0), []
         bottom = []
         for _ in posterior:
-            for _ in range(_SETTLING // 2):
+            for _ in range(sweeps // 2):
                 rung.sweep(state, prior, 0.0, True, rng)
                 slopes.append(replace(prior, power=1e-12).collapsed(state) - prior.collapsed(state))
             bottom.append(state.copy())
         spread = np.subtract(*np.quantile(slopes[len(slopes) // 3 :], [0.9, 0.1])) / 1e-12
         self._rate = math.log(4 + spread) / 2
-        super().__init__(bottom, posterior, rng)
+        super().__init__(bottom, posterior, sweeps, rng)
 
     def temperature(self, position: Any) -> Any:
         return (np.expm1(self._rate * position) / np.expm1(self._rate)) ** 2
@@ -130,6 +129,7 @@ class ExactLeg(_Leg):
         gaussian: Sequence[State],
         posterior: Sequence[State],
         excess: np.ndarray,
+        sweeps: int,
         rng: Any,
     ) -> None:
         length = excess.sum(axis=1).std()
@@ -145,7 +145,7 @@ class ExactLeg(_Leg):
         for state in bottom:
             state.others = rng.standard_normal(state.others.shape)
             top.refresh(state)
-        super().__init__(bottom, posterior, rng)
+        super().__init__(bottom, posterior, sweeps, rng)
 
     def temperature(self, position: Any) -> Any:
         return np.expm1(-self._rate * position) / np.expm1(-self._rate)

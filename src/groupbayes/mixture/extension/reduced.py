@@ -5,6 +5,7 @@ the structured sampler gives. What that sampler cannot honour is refused here.
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ _ANY_COUNT = 10**9
 def check_origin(model: Any, hierarchy: Hierarchy) -> None:
     """Refuses a model that was built with other arguments than those of the fit."""
     built = origin_of(model).hierarchy
+    built = replace(built, prior=built.prior._replace(resolution=hierarchy.prior.resolution))
     own, asked = model_settings(built), model_settings(hierarchy)
     words = {"cluster_prior": "prior", "priors": "study", "subject_model": "study"}
     other = [words.get(name, name) for name in asked if own[name] != asked[name]]

@@ -12,6 +12,7 @@ from groupbayes.mixture.model.state import Prior, State
 from groupbayes.mixture.surrogate.target import Target
 
 _SLOWEST = 0.25  # of the usual speed
+_STEADY = 0.02  # a steady kick limits a subject's steps far less than one that varies
 
 
 class Observation(NamedTuple):
@@ -19,7 +20,7 @@ class Observation(NamedTuple):
 
     values: np.ndarray
     gradient: np.ndarray
-    forces: np.ndarray  # (N,): the mean square of each subject's kick
+    forces: np.ndarray  # (N, parameter): each subject's kick
 
 
 class Geometry(NamedTuple):
@@ -99,7 +100,7 @@ def learned_geometry(prior: Prior, before: Geometry, seen: list[Observation]) ->
         return (1 - weight) * matrix + weight * np.diag(matrix.diagonal())
 
     by_stretch = unit**2 * information(gradients[:, scale])
-    stiffness = 1 + forces.mean(axis=0)
+    stiffness = 1 + np.mean(forces.var(axis=0) + _STEADY * forces.mean(axis=0) ** 2, axis=1, dtype=float)
     return Geometry(
         *Root(before.dense, before.sds).corrected(values, gradients),
         information(gradients[:, :size]),

@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from groupbayes.mixture.model.shape import LARGEST, MOST_SCATTER
+from groupbayes.mixture.model.shape import HEAVIEST, LARGEST, MOST_SCATTER
 from groupbayes.mixture.model.state import Population, Prior
 from groupbayes.numerics import linalg
 from groupbayes.numerics.simd import compiled, helper, inner
 
 SCATTER, UNLIKENESS, NU = range(3)  # the places in `hyper`
-BEND_UNIT, BEND_RATE = 0.01, 2.0  # a bend is unit / d^2 sinh(rate x its coordinate): few are large
+# A bend grows as exp(2 u) of its coordinate u from unit / d^2, and evenly beyond the knee. So most
+# are negligible, and a large one needs no shorter steps than the rest.
+BEND_UNIT, BEND_KNEE = 0.01, 0.03
 BEND_REACH = 0.5  # it moves a typical subject by at most this many `between_sd`
 TIE_STRETCH = 6.0  # how much more the logits of the clusters' ties vary than their log SDs
 
@@ -154,19 +156,46 @@ def _stretches(prior: Prior, parts: Parts, weights: np.ndarray) -> np.ndarray:
     return found
 
 
+@inner
+def _reliability(prior: Prior, parts: Parts, j: int) -> float:
+    """Near 1 where the subjects differ by much more than their data can resolve.
+
+    It limits ties and bends. Without it, weak data let a cluster thin to a curved sheet that no
+    subject shows, and along which no chain can move.
+    """
+    return 1 / (1 + (prior.resolution[j] / prior.within_sd[j]) ** 2 * math.exp(-2 * parts.scale[j]))
+
+
 @helper
 def _ties(prior: Prior, parts: Parts, stretches: np.ndarray) -> np.ndarray:
     """Of the cluster that has these stretches."""
     found = np.empty(len(parts.ties))
     for j, logit in enumerate(parts.ties):
         own = logit + TIE_STRETCH * parts.hyper[UNLIKENESS] * stretches[len(found) + j]
-        found[j] = 1.0 if prior.is_raman else 1 / (1 + math.exp(-own))
+        found[j] = (
+            1.0
+            if prior.is_raman
+            else math.sqrt(_reliability(prior, parts, j)) / (1 + math.exp(-own))
+        )
     return found
 
 
 @inner
-def _bend_limit(prior: Prior, parts: Parts, j: int) -> float:
-    return BEND_REACH * prior.between_sd[j] / (prior.within_sd[j] * math.exp(parts.scale[j]))
+def _bend_odds(coordinate: float, size: int) -> tuple[float, float]:
+    grown, least = math.exp(2 * coordinate), BEND_UNIT / (2 * BEND_KNEE * size**2)
+    return least * grown, least / grown
+
+
+@helper
+def _bend_limits(prior: Prior, parts: Parts) -> np.ndarray:
+    """That of bend (j, k) is found[0, j] found[1, k]."""
+    found = np.empty((2, len(parts.scale)))
+    for j, scale in enumerate(parts.scale):
+        found[1, j] = _reliability(prior, parts, j) ** 2
+        found[0, j] = (
+            found[1, j] * BEND_REACH * prior.between_sd[j] / (prior.within_sd[j] * math.exp(scale))
+        )
+    return found
 
 
 @helper
@@ -190,7 +219,7 @@ def blank_like(parts: Parts) -> Population:
 @compiled
 def population_of(prior: Prior, position: np.ndarray) -> Population:
     parts = parts_of(prior, position)
-    found, size = blank_like(parts), len(prior.mean)
+    found, size, limits = blank_like(parts), len(prior.mean), _bend_limits(prior, parts)
     linalg.assign(found.weights, weights_of(parts))
     stretches, unit = _stretches(prior, parts, found.weights), stretch_unit(prior, parts)
     for j in range(size):
@@ -201,13 +230,13 @@ def population_of(prior: Prior, position: np.ndarray) -> Population:
         for c in range(len(parts.effects)):
             found.effects[c, j] = parts.effects[c, j]
         found.skew[j] = LARGEST * math.tanh(parts.skew[j] / LARGEST) * prior.learns_shape
-        found.tail[j] = LARGEST * math.tanh(parts.tail[j] / LARGEST) * prior.learns_shape
+        most = HEAVIEST if parts.tail[j] > 0 else LARGEST
+        found.tail[j] = most * math.tanh(parts.tail[j] / most) * prior.learns_shape
         found.reach[j] = 2 * prior.between_sd[j] ** 2
-        limit = _bend_limit(prior, parts, j)
         for k in range(len(parts.bends)):
-            grown = math.exp(BEND_RATE * parts.bends[j, k])
-            bend = BEND_UNIT / size**2 * (grown - 1 / grown) / 2 * (j != k)
-            found.bends[j, k] = bend / math.sqrt(1 + (bend / limit) ** 2)
+            up, down = _bend_odds(parts.bends[j, k], size)
+            bend = BEND_KNEE * math.log((1 + up) / (1 + down)) * (j != k)
+            found.bends[j, k] = bend / math.sqrt(1 + (bend / (limits[0, j] * limits[1, k])) ** 2)
     matrix = np.empty((size, size))
     for k in range(len(stretches)):
         entries, ties = parts.correlations[k * prior.is_raman], _ties(prior, parts, stretches[k])
@@ -274,11 +303,13 @@ def _pull_correlations(
         root = correlation_root(parts.correlations[g], correlation_unit(prior, parts), size)
         by_matrix = pull_matrix(population.precisions[k], slopes.precisions[k], slopes.log_roots[k])
         for i in range(size):
-            found[k, i] = slopes.sds[k, i]
+            found[k, i], by_tie, reliability = slopes.sds[k, i], 0.0, _reliability(prior, parts, i)
             for j in range(size):
                 by_matrix[i, j] *= ties[i] * ties[j] * (i != j)
                 untied = linalg.dot(root[i], root[j], min(i, j) + 1)
-                found[k, size + i] += 2 * by_matrix[i, j] * untied * (1 - ties[i])
+                by_tie += 2 * by_matrix[i, j] * untied
+            found[k, size + i] = by_tie * (1 - ties[i] / math.sqrt(reliability))
+            out.scale[i] += by_tie * (1 - reliability)
         pull_root(prior, parts, g, root, by_matrix, out)
     return found
 
@@ -288,16 +319,20 @@ def _pull_shape(
     prior: Prior, parts: Parts, population: Population, slopes: Population, out: Parts
 ) -> None:
     size, scatter, by_scatter = len(prior.mean), scatter_of(prior, parts), 0.0
-    unit = BEND_UNIT / size**2
+    limits = _bend_limits(prior, parts)
     for j in range(size):
         out.skew[j] += slopes.skew[j] * (1 - (population.skew[j] / LARGEST) ** 2)
-        out.tail[j] += slopes.tail[j] * (1 - (population.tail[j] / LARGEST) ** 2)
-        limit = _bend_limit(prior, parts, j)
+        most = HEAVIEST if parts.tail[j] > 0 else LARGEST
+        out.tail[j] += slopes.tail[j] * (1 - (population.tail[j] / most) ** 2)
         for k in range(size):
-            bend, room = population.bends[j, k], 1 - (population.bends[j, k] / limit) ** 2
-            slope = BEND_RATE * room * math.sqrt(unit**2 * room + bend**2)
+            bend = population.bends[j, k]
+            room = max(1 - (bend / (limits[0, j] * limits[1, k])) ** 2, 0.0)
+            up, down = _bend_odds(parts.bends[j, k], size)
+            slope = 2 * BEND_KNEE * (up / (1 + up) + down / (1 + down)) * room * math.sqrt(room)
             out.bends[j, k] += slopes.bends[j, k] * slope
-            out.scale[j] -= slopes.bends[j, k] * bend * (1 - room)
+            by_limit = slopes.bends[j, k] * bend * (1 - room)
+            out.scale[j] += by_limit * (3 - 4 * math.sqrt(limits[1, j]))
+            out.scale[k] += by_limit * (4 - 4 * math.sqrt(limits[1, k]))
     for n, deviation in enumerate(parts.deviations):
         by_product = slopes.spreads[n] * (1 + 2 * scatter * deviation / 3)
         out.deviations[n] += by_product * scatter

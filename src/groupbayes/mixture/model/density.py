@@ -27,6 +27,7 @@ SHAPE_SCALE = 0.2  # of the logistic prior of skew and tail
 SCATTER_SD, UNLIKENESS_SD = 0.5, 0.25
 NU_MEAN, NU_SD = 2.7, 1.3  # of log(nu - d - 1)
 TIE_MEAN, TIE_SD = 1.0, 3.0
+BEND_FREEDOM, BEND_SCALE = 7, 0.85  # of the Student t prior of the bends' coordinates
 GAP_POWER = 8
 FLAT_WIDENING = 0.6  # a flat cluster counts as wider, so that two which touch have no gap
 _LOG_2PI = math.log(2 * math.pi)
@@ -68,6 +69,15 @@ def _standard_normal(values: np.ndarray, out: np.ndarray) -> float:
 
 
 @inner
+def _student(values: np.ndarray, out: np.ndarray) -> float:
+    product, width = 1.0, BEND_FREEDOM * BEND_SCALE**2
+    for i, value in enumerate(values):
+        product *= 1 + value**2 / width
+        out[i] -= (BEND_FREEDOM + 1) * value / (width + value**2)
+    return -(BEND_FREEDOM + 1) / 2 * math.log(product)
+
+
+@inner
 def _logistic(values: np.ndarray, out: np.ndarray) -> float:
     total = 0.0
     for i, value in enumerate(values):
@@ -82,7 +92,7 @@ def _shared(prior: Prior, parts: Parts, out: Parts) -> float:
     total = _logistic(parts.skew, out.skew) + _logistic(parts.tail, out.tail)
     total += _standard_normal(parts.deviations, out.deviations)
     for j in range(len(parts.bends)):
-        total += _standard_normal(parts.bends[j], out.bends[j])
+        total += _student(parts.bends[j], out.bends[j])
     for place, mean, sd in (
         (SCATTER, 0.0, SCATTER_SD),
         (UNLIKENESS, 0.0, UNLIKENESS_SD),

@@ -17,6 +17,7 @@ from groupbayes.subjects.study import Study
 
 INDEPENDENT, AUTO = "independent", "auto"
 MAX_CLUSTERS = 8
+_RESOLUTION = 0.5  # of the median subject's posterior SD under the study's own priors
 type Clusters = int | str
 
 
@@ -60,6 +61,17 @@ class Hierarchy:
             within_sd=prior.within_sd * factor,
         )
         return replace(self, prior=wider)
+
+    def with_modes(self, modes: Modes) -> "Hierarchy":
+        """They complete the prior: they give its resolution, on which the chance of gaps depends."""
+        prior = self.prior
+        if prior.learns_shape:
+            sds = np.sqrt(np.linalg.inv(modes.precision[0]).diagonal(0, 1, 2))
+            typical = _RESOLUTION * np.median(sds[:, self.parameters.clustered], axis=0)
+            prior = prior._replace(resolution=np.array([float(f"{each:.2g}") for each in typical]))
+        return replace(
+            self, modes=modes, prior=with_counts(prior, self.clusters, self.learns_count)
+        )
 
     def with_one_cluster(self) -> "Hierarchy":
         prior = with_counts(self.prior, 1, False)
@@ -127,7 +139,7 @@ def make_hierarchy(
     if both := set(coded.names) & set(study._subjects.describe().get("sessions", [])):
         raise InputError(f"{both.pop()} names both a session and a covariate. Rename one.")
     filled = filled_prior(prior or ClusterPrior(), parameters.only(mask), coded.design)
-    filled = with_counts(filled, int(clusters), kind == AUTO)
+    filled = with_counts(filled, int(clusters), False)
     return Hierarchy(
         study._subjects, parameters, int(clusters), filled, coded, learns_count=kind == AUTO
     )

@@ -1,6 +1,5 @@
 """The mixture as a PyMC model. It is the definition that every sampler here targets."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,54 +7,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from groupbayes.errors import InputError
 from groupbayes.mixture.model.hierarchy import (
-    AUTO,
-    MAX_CLUSTERS,
-    Clusters,
     Hierarchy,
-    make_hierarchy,
 )
 from groupbayes.mixture.model.origin import record_origin
-from groupbayes.mixture.model.prior import ClusterPrior
 from groupbayes.mixture.model.pymc_population import clusters_of
 from groupbayes.mixture.model.pymc_shape import draw_mixture, log_mixture
 from groupbayes.subjects.protocol import Parameters
-from groupbayes.subjects.study import Study
-
-
-def build_model(
-    study: Study,
-    clusters: Clusters = AUTO,
-    *,
-    prior: ClusterPrior | None = None,
-    clustered: str | Sequence[str] | None = None,
-    covariates: Any = None,
-    covariate_columns: str | Sequence[str] | None = None,
-    max_clusters: int = MAX_CLUSTERS,
-    labels: bool = False,
-) -> pm.Model:
-    """The model that `fit` samples, as a plain `pm.Model` with the labels summed out.
-
-    The arguments are those of `fit`. The variable `theta` holds every subject's parameters.
-    With "auto" or `labels=True` the labels stay in the model, as `labels`, which counts the
-    clusters from 0. They and `differs` are discrete. The gaps between the clusters are a
-    `Potential`, which PyMC's draws from the prior leave out.
-
-    Add variables and terms in a `with` block, and sample the result by `fit(..., model=model)`.
-
-    Examples
-    --------
-    >>> study = Study.from_estimates([[0.1], [0.3], [1.2]], 0.01)
-    >>> build_model(study, clusters=2).named_vars_to_dims["cluster_mean"]
-    ('cluster', 'clustered')
-    """
-    hierarchy = make_hierarchy(
-        study, clusters, prior, clustered, covariates, covariate_columns, max_clusters
-    )
-    if labels and hierarchy.clusters < 2:
-        raise InputError("labels=True needs two clusters or more. Leave labels out.")
-    return pymc_model(hierarchy, labels)
 
 
 class Scaled(Transform):

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from groupbayes.mixture.model import density
 from groupbayes.mixture.model.coordinates import (
-    BEND_RATE,
+    BEND_KNEE,
     BEND_REACH,
     BEND_UNIT,
     NU,
@@ -22,7 +22,7 @@ from groupbayes.mixture.model.coordinates import (
 )
 from groupbayes.mixture.model.counts import log_count_prior
 from groupbayes.mixture.model.hierarchy import Hierarchy
-from groupbayes.mixture.model.shape import LARGEST, MOST_SCATTER, own_sd, spread_of
+from groupbayes.mixture.model.shape import HEAVIEST, LARGEST, MOST_SCATTER, own_sd, spread_of
 from groupbayes.mixture.model.state import Prior
 
 _MATRICES = ("cluster", "clustered", "clustered_2")
@@ -102,15 +102,20 @@ def _correlation(prior: Prior) -> Any:
     return pm.Deterministic("shared_correlation", _as_correlation(pt.linalg.inv(root @ root.T))[1])
 
 
-def _shape(prior: Prior, typical_sd: Any) -> tuple[Any, Any, Any]:
+def _shape(prior: Prior, typical_sd: Any, reliability: Any) -> tuple[Any, Any, Any]:
     size = len(prior.mean)
     skew, tail = (
-        LARGEST
-        * pt.tanh(pm.Logistic(f"raw_{name}", 0, density.SHAPE_SCALE, dims="clustered") / LARGEST)
+        pm.Logistic(f"raw_{name}", 0, density.SHAPE_SCALE, dims="clustered")
         for name in ("skew", "tail")
     )
-    bends = BEND_UNIT / size**2 * pt.sinh(BEND_RATE * pm.Normal("raw_bends", dims=_MATRICES[1:]))
-    limits = (BEND_REACH * prior.between_sd / typical_sd)[:, None]
+    most = pt.switch(tail > 0, HEAVIEST, LARGEST)
+    skew, tail = LARGEST * pt.tanh(skew / LARGEST), most * pt.tanh(tail / most)
+    raw = pm.StudentT(
+        "raw_bends", nu=density.BEND_FREEDOM, sigma=density.BEND_SCALE, dims=_MATRICES[1:]
+    )
+    least = np.log(BEND_UNIT / (2 * BEND_KNEE * size**2))
+    bends = BEND_KNEE * (pt.softplus(least + 2 * raw) - pt.softplus(least - 2 * raw))
+    limits = (BEND_REACH * prior.between_sd / typical_sd * reliability**2)[:, None] * reliability**2
     return skew, tail, bends / pt.sqrt(1 + (bends / limits) ** 2)
 
 
@@ -137,7 +142,8 @@ def _default_clusters(prior: Prior, weights: Any, clusters: int) -> Clusters:
         stretches = stretches - weights @ stretches
     sds = typical_sd * pt.exp(stretches[:, :size] + stretches[:, -1:])
     logits = pm.Normal("raw_ties", density.TIE_MEAN, density.TIE_SD, dims="clustered")
-    ties = pt.sigmoid(logits + TIE_STRETCH * stretches[:, size:-1])
+    reliability = 1 / (1 + (prior.resolution / typical_sd) ** 2)
+    ties = pt.sqrt(reliability) * pt.sigmoid(logits + TIE_STRETCH * stretches[:, size:-1])
     tied = ties[:, None] * ties[:, :, None] * _correlation(prior) * (1 - np.eye(size))
     whiteners = pt.linalg.inv(pt.linalg.cholesky(np.eye(size) + tied))
     scaled = whiteners / sds[:, None]
@@ -147,7 +153,7 @@ def _default_clusters(prior: Prior, weights: Any, clusters: int) -> Clusters:
         scatter = MOST_SCATTER * pt.tanh(pm.HalfNormal("raw_scatter", density.SCATTER_SD))
         spreads = spread_of(scatter * pm.Normal("deviations", dims="subject"))[:, None]
         own = own_sd(found.sds, spreads, 2 * prior.between_sd**2)
-        found = found._replace(sds=own, shape=_shape(prior, typical_sd))
+        found = found._replace(sds=own, shape=_shape(prior, typical_sd, reliability))
     if clusters > 1 and prior.gap > 0:
         _gaps(prior, found, sds, clusters)
     return found
@@ -179,7 +185,7 @@ def position_of(prior: Prior, values: Mapping[str, np.ndarray]) -> tuple[np.ndar
         matrices = np.linalg.inv(values["cluster_precision"][:clusters])
         sds = np.sqrt(matrices.diagonal(0, 1, 2))
         parts.stretches[:, :size] = np.log(sds / typical_sd) * np.sqrt(2 * prior.nu)
-    elif clusters > 1:
+    elif "stretches" in values:
         parts.stretches[:] = values["stretches"][:clusters]
     for name in ("skew", "tail", "ties", "bends"):
         getattr(parts, name)[:] = values.get(f"raw_{name}", 0)

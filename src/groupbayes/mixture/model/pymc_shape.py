@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from groupbayes.mixture.model.shape import LEAN, LEAST_TAIL, NODE_WEIGHTS, NODES, bend, warp
+from groupbayes.mixture.model.shape import LEAN, LEAST_TAIL, NODE_WEIGHTS, NODES, bend, centred_square, warp
 
 
 def _tails(value: Any, tail: Any) -> tuple[Any, Any]:
@@ -39,7 +39,7 @@ def log_mixture(x: Any, weights: Any, means: Any, sds: Any, whiteners: Any, *sha
     if shape:
         skew, tail, bends = shape
         for part in (pt.triu(bends, 1), pt.tril(bends, -1)):
-            y = y - (y**2 - 1) @ part.T
+            y = y - centred_square(y) @ part.T
         y, by_z = _unwarp(y, skew, tail)
         slopes = slopes * by_z
     log_roots = pt.log(pt.diagonal(whiteners, axis1=1, axis2=2)).sum(axis=1)[:, None]

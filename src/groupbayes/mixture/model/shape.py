@@ -6,9 +6,10 @@ are changed, as by Jones and Pewsey (2009), and then one side is stretched and t
     v = sinh(c y) / c  if tail = c^2,  or  asinh(c y) / c  if tail = -c^2
     u = v + LEAN (sqrt(1 + skew^2 v^2) - 1) / skew
 
-With tail = skew^2 that is nearly a log-Normal, and near tail = -2 it is nearly flat.
+Near tail = -2 that is nearly flat.
 
-A *bend* adds bends[j, k] (z[k]^2 - 1) to z[j], which curves the cloud and keeps its volume.
+A *bend* adds about bends[j, k] (z[k]^2 - 1) to z[j], which curves the cloud and keeps its volume.
+The square levels off beyond 4 SDs, or else bends would serve to explain single outliers.
 
 Subjects who are unusual in all parameters at once have a larger *spread*, which makes nearly a
 Student t. It reaches no further than a new cluster could. Without that limit, single subjects
@@ -32,14 +33,27 @@ from groupbayes.numerics.simd import (
     lane_sum,
 )
 
-LEAN = 0.9  # below 1, so that the short side has no hard edge
-LARGEST = 2.0  # of skew and tail; a flatter warp would have two clear peaks
+LEAN = 0.6  # nearer to 1 the short side gets an edge, which weakly measured subjects press against
+LARGEST = 2.0  # of the skew and of a flat top; a flatter warp would have two clear peaks
+HEAVIEST = 0.5  # tail; heavier ones are left to the subjects' spreads, which sample far better
 MOST_SCATTER = 0.7  # of the log spreads
+LARGEST_SQUARE = 16.0
 LEAST_TAIL = 1e-6  # in size, so that one formula serves
 _STEP = 1e-5
 
 _nodes, _weights = np.polynomial.hermite_e.hermegauss(2 * WIDTH)
 NODES, NODE_WEIGHTS = _nodes[WIDTH:].copy(), _weights[WIDTH:] / _weights[WIDTH:].sum()
+MEAN_SQUARE = float(NODE_WEIGHTS @ (NODES**-4 + LARGEST_SQUARE**-2) ** -0.5)
+
+
+def centred_square(z: Any) -> Any:
+    return z**2 / (1 + (z**2 / LARGEST_SQUARE) ** 2) ** 0.5 - MEAN_SQUARE
+
+
+@inlined
+def _levelling(z: Lanes) -> Lanes:
+    share = z * z * (1 / LARGEST_SQUARE)
+    return 1.0 / simd.sqrt(1.0 + share * share)
 
 
 @inlined
@@ -120,7 +134,7 @@ def straighten(bends: np.ndarray, stages: LaneArray) -> None:
         for j in range(size):
             after[j] = before[j]
         for k in range(size):
-            square = before[k] * before[k] - 1.0
+            square = before[k] * before[k] * _levelling(before[k]) - MEAN_SQUARE
             for j in range((k + 1) * side, size if side else k):
                 after[j] -= bends[j, k] * square
 
@@ -135,11 +149,12 @@ def pull_bends(
         for place in range(size):
             k = place if side else size - 1 - place
             value, total = stages[side, k], simd.broadcast(0.0)
-            square = counts * (value * value - 1.0)
+            levelling = _levelling(value)
+            square = counts * (value * value * levelling - MEAN_SQUARE)
             for j in range((k + 1) * side, size if side else k):
                 total += bends[j, k] * by_stage[j]
                 by_bends[j, k] -= square * by_stage[j]
-            by_stage[k] -= 2.0 * value * total
+            by_stage[k] -= 2.0 * value * total * levelling * levelling * levelling
 
 
 def warp(y: np.ndarray, skew: np.ndarray, tail: np.ndarray) -> np.ndarray:
@@ -161,10 +176,10 @@ def bend(z: np.ndarray, bends: np.ndarray) -> np.ndarray:
     z, squares, size = z.copy(), np.empty(z.shape), len(bends)
     for j in range(size):
         z[j] += bends[j, :j] @ squares[:j]
-        squares[j] = z[j] ** 2 - 1
+        squares[j] = centred_square(z[j])
     for j in reversed(range(size)):
         z[j] += bends[j, j + 1 :] @ squares[j + 1 :]
-        squares[j] = z[j] ** 2 - 1
+        squares[j] = centred_square(z[j])
     return z
 
 

@@ -24,6 +24,7 @@ class Prior(NamedTuple):
     grand_sd: np.ndarray  # (d,)
     between_sd: np.ndarray  # (d,)
     within_sd: np.ndarray  # (d,)
+    resolution: np.ndarray  # (d,): about the finest detail that one subject's data show
     scale_shape: np.ndarray  # (d,)
     scale_correlation: np.ndarray  # (d, d), of a fixed scale
     design: np.ndarray  # (N, covariate), centred

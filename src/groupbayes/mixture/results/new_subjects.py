@@ -103,9 +103,7 @@ def assign(
     covariates: Any,
     options: Options,
 ) -> NewSubjects:
-    (hierarchy,) = with_shared_modes(
-        {"new": _hierarchy(study, settings, covariates)}, options.seed
-    ).values()
+    (hierarchy,) = with_shared_modes({"new": _hierarchy(study, settings, covariates)}).values()
     clusters, subjects = draws.weights.shape[-1], hierarchy.subjects
     picks = [(c, at) for c in range(draws.shape[0]) for at in draws.spaced(_MOST_DRAWS_OF_THE_FIT)]
     populations = [(draws.population(*at), draws.scatter(*at)) for at in picks]

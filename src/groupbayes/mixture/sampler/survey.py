@@ -20,7 +20,7 @@ from groupbayes.mixture.kernels.labels import Labels
 from groupbayes.mixture.kernels.metric import Root
 from groupbayes.mixture.kernels.protocol import Tuning
 from groupbayes.mixture.model.coordinates import (
-    BEND_RATE,
+    BEND_KNEE,
     BEND_UNIT,
     Parts,
     blank_position,
@@ -85,7 +85,8 @@ def _with_clear_bends(z: np.ndarray, parts: Parts) -> np.ndarray:
             break
         z[:, j] -= slopes[j, k] * squares[:, k]
         bend = slopes[j, k] / max(z[:, j].std(), 0.2)
-        parts.bends[j, k] = np.arcsinh(bend * size**2 / BEND_UNIT) / BEND_RATE
+        knee = np.log(2 * BEND_KNEE * size**2 / BEND_UNIT)
+        parts.bends[j, k] = (bend / BEND_KNEE + np.sign(bend) * knee) / 2
         free[:, j] = free[k] = free[j] = False
     return z
 

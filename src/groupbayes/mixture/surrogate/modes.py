@@ -150,19 +150,18 @@ def find_modes(hierarchy: Hierarchy, rng: np.random.Generator) -> Modes:
     return search.modes()
 
 
-def with_modes(hierarchy: Hierarchy, rng: np.random.Generator) -> Hierarchy:
-    if hierarchy.modes is not None:
-        return hierarchy
-    return replace(hierarchy, modes=find_modes(hierarchy, rng))
+def with_shared_modes(hierarchies: Mapping[str, Hierarchy]) -> dict[str, Hierarchy]:
+    """Make candidates of one study ready for sampling. Their subjects have the same modes.
 
-
-def with_shared_modes(hierarchies: Mapping[str, Hierarchy], seed: int) -> dict[str, Hierarchy]:
-    """Make candidates of one study ready for sampling. Their subjects have the same modes."""
+    The search has a seed of its own, because the prior depends a little on what it finds.
+    """
     first = next(iter(hierarchies.values()))
     with threadpool_limits(1):
-        modes = find_modes(first, stream(seed, 0, 9))
+        modes = find_modes(first, stream(0, 0, 9))
     subjects = for_sampling(first.subjects)
-    return {key: replace(each, subjects=subjects, modes=modes) for key, each in hierarchies.items()}
+    return {
+        key: replace(each, subjects=subjects).with_modes(modes) for key, each in hierarchies.items()
+    }
 
 
 def nearest_modes(modes: Modes, thetas: np.ndarray) -> np.ndarray:
