@@ -6,8 +6,6 @@ import scipy.io
 
 import groupbayes as gb
 from groupbayes.mixture.model.hierarchy import make_hierarchy
-from groupbayes.mixture.moves.step_sizes import Periods, Steps
-from groupbayes.mixture.sampler.chain import Chain
 
 MASKS = {"a": [[1, 0], [1, 1]], "c": [[1], [0]]}
 
@@ -49,26 +47,6 @@ def two_groups():
     """Clusters at (0, -1) and (0, 1): ordering by the first coordinate cannot tell them apart."""
     means = np.repeat([[0.0, -1.0], [0.0, 1.0]], 10, axis=0) + 0.15 * noise(20, 2)
     return gb.Study.from_estimates(means, 0.005 * np.eye(2))
-
-
-def use_only(moves, monkeypatch, leaps=3):
-    """One way of moving the population, so that the others cannot hide a bias in it."""
-    has_swaps = moves in ("swaps", "excursions")
-    monkeypatch.setattr(
-        Steps, "periods", Periods(10**9, 3, 1) if has_swaps else Periods(1, 3, np.inf)
-    )
-    levels = property(lambda steps: steps._mismatch_mean + steps._mismatch * np.r_[-0.3, 0.5])
-    monkeypatch.setattr(Steps, "excursion_levels", levels if moves == "excursions" else [])
-    monkeypatch.setattr(Steps, "leaps", leaps if moves == "hamiltonian" else 0)
-
-
-def run_chains(hierarchy, read, draws, chains=2, tune=100):
-    """`read(chain)` after every draw, as (chain, draw, ...), without PyMC."""
-    values = []
-    for seed in range(chains):
-        chain = Chain(hierarchy, tune, 1.0, np.random.default_rng(seed))
-        values.append([(chain.draw(), read(chain))[1] for _ in range(tune + draws)][tune:])
-    return np.array(values, dtype=float)
 
 
 def hierarchy_of(study, clusters, prior=None, clustered=None, covariates=None):

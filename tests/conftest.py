@@ -9,12 +9,7 @@ from builders import small_dcm_study, two_groups
 from filelock import FileLock
 
 import groupbayes as gb
-from groupbayes.mixture.moves.info import MoveInfo
 from groupbayes.mixture.runs import run
-from groupbayes.mixture.sampler.chain import Chain
-from groupbayes.mixture.sampler.population import scattered_population
-from groupbayes.mixture.sampler.sweep import MOVES
-from groupbayes.mixture.surrogate.modes import dispersed_start
 
 plt.switch_backend("agg")
 IS_WORKER = "PYTEST_XDIST_WORKER" in os.environ
@@ -45,7 +40,7 @@ def _no_real_chains_when_quick(pytestconfig):
     """So a test that samples and lacks the mark cannot make the quick run slow."""
     with pytest.MonkeyPatch.context() as patch:
         if pytestconfig.getoption("quick"):
-            patch.setattr(Chain, "draw", lambda _: pytest.skip("it runs a real chain"))
+            patch.setattr(run.Run, "sample", lambda *_: pytest.skip("it runs a real chain"))
         yield
 
 
@@ -61,21 +56,9 @@ def _saved_ladder():
 
 
 @pytest.fixture
-def mock_sampler(monkeypatch, _saved_ladder):
-    """Results with the right names and shapes, and meaningless numbers.
-
-    Each draw is a fresh start, and every candidate has the same saved evidence.
-    """
-
-    def draw(chain):
-        hierarchy, rng = chain._hierarchy, chain._rng
-        theta = dispersed_start(hierarchy, rng)
-        population = scattered_population(hierarchy, theta[:, hierarchy.parameters.clustered], rng)
-        chain.state = chain.sweeper.likelihoods.state_at(population, theta)
-        return dict.fromkeys(MOVES, MoveInfo())
-
-    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # another process would lack the mock
-    monkeypatch.setattr(Chain, "draw", draw)
+def mock_evidence(monkeypatch, _saved_ladder):
+    """Every candidate has the same saved evidence."""
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     monkeypatch.setattr(run, "candidate_evidence", lambda *_: _saved_ladder.copy(deep=True))
 
 

@@ -45,7 +45,6 @@ _MAKERS = {
     "prediction": lambda: _sessions().predict(NAMES[1]),
     "covariates": _dcm_with_covariates,
     "auto": lambda: gb.fit(_estimates(), "auto", **BRIEF),
-    "robust": lambda: gb.fit(_estimates(), "robust", covariates=TABLE[NAMES[2:3]], **BRIEF),
     "ode": lambda: gb.fit(gb.ready_model("drug").study(dosed(3)), 1, **BRIEF),
     "sensitivity": lambda: gb.compare_clusters(_estimates(), [1], sensitivity=[2], **BRIEF),
     "new-subjects": lambda: gb.fit(_estimates(), 2, **BRIEF).assign(

@@ -1,87 +1,99 @@
-"""Posteriors of a few noisy subjects, by weighting draws from the prior and summing over labels.
+"""The default model's posterior for a few noisy subjects, by weighting draws from its prior.
 
-Nothing here comes from the package. Each answer is a value for each of `BATCHES`, whose scatter
-gives its error.
+It follows the manual's equations, for two parameters. Each answer is a value for each of `BATCHES`,
+whose scatter gives its error.
 """
 
 import itertools
 
 import numpy as np
-from scipy import stats
-from scipy.special import gammaln, logsumexp
+from scipy.special import expit
 
-BATCHES, _DRAWS, _SPIKE = 16, 25_000, 1e-3
+BATCHES, _DRAWS, _POINTS = 16, 20_000, 6
 
 
-def _populations(prior, size, nus, clusters, rng):
-    """Under the sparse prior: the indicators, nu, the SDs, the means and the covariances."""
-    differs = rng.random((_DRAWS, size)).argsort() <= rng.integers(size, size=(_DRAWS, 1))
-    differs |= prior.form != "sparse"
-    nu = rng.choice(nus, _DRAWS)
-    sds = prior.within_sd * np.sqrt(rng.gamma(prior.scale_shape, size=differs.shape))
-    sds /= np.sqrt(prior.scale_shape)
-    grand = np.where(differs, prior.grand_sd, np.hypot(prior.grand_sd, prior.between_sd))
-    units = np.empty((_DRAWS, clusters, size, size))
-    for each in np.unique(nu):
-        law, own = stats.invwishart(each, each * np.eye(size)), nu == each
-        units[own] = law.rvs((own.sum(), clusters), rng).reshape(-1, clusters, size, size)
-    if len(nus) > 1:
-        loadings = stats.multivariate_t(shape=0.15**2 * np.eye(size), df=2).rvs(
-            (_DRAWS, (size - 1) // 2), rng
+def _warp(y, skew, tail):
+    def raw(y):
+        c = np.sqrt(np.abs(tail))
+        v = np.where(tail > 0, np.sinh(c * y), np.arcsinh(c * y)) / c
+        return v + 0.6 * (np.sqrt(1 + (skew * v) ** 2) - 1) / skew
+
+    nodes, weights = np.polynomial.hermite_e.hermegauss(16)
+    moments = [sum(w * raw(x) ** p for x, w in zip(nodes, weights, strict=True)) for p in (1, 2)]
+    mean, square = np.divide(moments, weights.sum())
+    return (raw(y) - mean) / np.sqrt(square - mean**2)
+
+
+def _square(z):
+    nodes, weights = np.polynomial.hermite_e.hermegauss(16)
+    mean = weights @ (nodes**2 / np.hypot(1, nodes**2 / 16)) / weights.sum()
+    return z**2 / np.hypot(1, z**2 / 16) - mean
+
+
+def _batch(points, variance, prior, clusters, rng):
+    """By draw: the gaps' factor, which parameters differ, and (subject, cluster) densities."""
+
+    def normal(*shape):
+        return rng.normal(size=(*shape, _DRAWS))
+
+    weights = rng.dirichlet(np.full(clusters, prior["concentration"]), _DRAWS).T[:, None]
+    differs = np.array([[1, 0], [0, 1], [1, 1], [1, 1]])[rng.integers(4, size=_DRAWS)].T
+    offsets = prior["between_sd"][0] * normal(clusters, 2) * differs
+    means = (
+        prior["mean"][0] + prior["grand_sd"][0] * normal(2) + offsets - (weights * offsets).sum(0)
+    )
+    stretches = 0.25 * np.abs(normal()) * normal(clusters, 5)
+    stretches -= (weights * stretches).sum(axis=0)
+    typical = prior["within_sd"][0] * np.sqrt(rng.exponential(size=(2, _DRAWS)))
+    sds = typical * np.exp(stretches[:, :2] + stretches[:, 4:])
+    resolution = np.array(prior["resolution"])[:, None]
+    reliability = 1 / (1 + (resolution / typical) ** 2)
+    ties = np.sqrt(reliability) * expit(1 + 3 * normal(2) + 6 * stretches[:, 2:4])
+    half = (2 + np.exp(2.7 + 1.3 * normal())) / 2  # (nu - 1) / 2
+    r = ties.prod(axis=1) * (2 * rng.beta(half, half) - 1)
+    skew, tail = rng.logistic(0, 0.2, (2, 2, _DRAWS))
+    skew, tail = (
+        2 * np.tanh(skew / 2),
+        np.where(tail > 0, np.tanh(2 * tail) / 2, 2 * np.tanh(tail / 2)),
+    )
+    grown = np.exp(2 * 0.85 * rng.standard_t(7, (2, _DRAWS)))
+    bends = 0.03 * np.log((1 + grown / 24) / (1 + 1 / (24 * grown)))
+    bends /= np.hypot(
+        1, bends / (0.5 * prior["between_sd"][0] / typical * reliability.prod(0) ** 2)
+    )
+    penalty = np.zeros(_DRAWS)
+    for a, b in itertools.combinations(range(clusters), 2):
+        widths = np.sqrt((sds[a] ** 2 + sds[b] ** 2) / 2 * (1 + 0.6 * np.maximum(-tail, 0)) + resolution**2)
+        u, v = (means[a] - means[b]) / widths
+        square = np.mean((u**2 + v**2 - 2 * r[[a, b]] * u * v) / (1 - r[[a, b]] ** 2), axis=0)
+        penalty += (prior["gap"] ** 2 / square) ** 4
+    y = normal(len(points), _POINTS, clusters, 2)
+    y[..., 1, :] = r * y[..., 0, :] + np.sqrt(1 - r**2) * y[..., 1, :]
+    z = _warp(y, skew, tail)
+    z[..., 1, :] += bends[1] * _square(z[..., 0, :])
+    z[..., 0, :] += bends[0] * _square(z[..., 1, :])
+    g = 0.7 * np.tanh(0.5 * np.abs(normal())) * normal(len(points), _POINTS, 1, 1)
+    reach = 2 * prior["between_sd"][0] ** 2
+    x = means + sds * np.sqrt((sds**2 + reach) / (sds**2 + reach / np.exp(g + g**2 / 3) ** 2)) * z
+    squares = np.sum((x - points[:, None, None, :, None]) ** 2, axis=3) / variance
+    densities = np.exp(-squares / 2).mean(axis=1) / (2 * np.pi * variance)
+    return np.exp(-penalty), differs * (clusters > 1), weights[:, 0] * densities
+
+
+def mixture(points, variance, prior, most):
+    """For K = 1 to `most`: the labels, and as (batch, K, assignment, quantity) the joint density of
+    the data and the assignment times 1 and each indicator. `prior` is a fit's setting.
+    """
+    labels = np.array(list(itertools.product(range(most), repeat=len(points))))
+    found = np.zeros((BATCHES, most, len(labels), 3))
+    for batch, k in itertools.product(range(BATCHES), range(most)):
+        gaps, differs, terms = _batch(
+            points, variance, prior, k + 1, np.random.default_rng([batch, k])
         )
-        loadings = loadings.reshape(_DRAWS, -1, size)
-        roots = np.linalg.cholesky(np.eye(size) + loadings.mT @ loadings)
-        roots /= np.linalg.norm(roots, axis=2, keepdims=True)
-        units = roots[:, None] @ units @ roots.mT[:, None]
-    offsets = (np.linalg.cholesky(units) @ rng.normal(size=(_DRAWS, clusters, size, 1)))[..., 0]
-    between = prior.between_sd * np.where(differs, 1, _SPIKE)
-    means = rng.normal(prior.mean, grand)[:, None] + between[:, None] * offsets
-    return differs, nu, sds, means, units * (sds[:, :, None] * sds[:, None])[:, None]
-
-
-def _log_densities(points, variance, means, covariances):
-    """(draw, cluster, subject)."""
-    total = covariances + variance * np.eye(points.shape[1])
-    offsets = points - means[:, :, None]
-    squares = np.sum(offsets @ np.linalg.inv(total) * offsets, axis=-1)
-    return -(squares + np.linalg.slogdet(2 * np.pi * total)[1][..., None]) / 2
-
-
-def mixture(points, variance, prior, nus, most):
-    """For K = 1 to `most`: the labels, and as (batch, K, assignment, quantity) the joint density
-    of the data and the assignment times 1, each indicator, log nu and the first SD.
-    """
-    count, size = points.shape
-    labels = np.array(list(itertools.product(range(most), repeat=count)))
-    members = np.eye(most)[labels].swapaxes(1, 2)
-    sizes, counts = members.sum(axis=2), np.arange(1, most + 1)[:, None]
-    log_priors = np.sum(gammaln(prior.concentration + sizes) - gammaln(prior.concentration), axis=1)
-    log_priors = log_priors + gammaln(counts * prior.concentration)
-    log_priors -= gammaln(counts * prior.concentration + count)
-    priors, found = np.exp(log_priors) * (labels.max(axis=1) < counts), []
-    for batch in range(BATCHES):
-        differs, nu, sds, *own = _populations(prior, size, nus, most, np.random.default_rng(batch))
-        densities = _log_densities(points, variance, *own).reshape(_DRAWS, -1)
-        quantities = np.column_stack([np.ones(_DRAWS), differs, np.log(nu), sds[:, 0]])
-        likelihoods = np.exp(members.reshape(len(labels), -1) @ densities.T)
-        found.append(priors[..., None] * (likelihoods @ quantities / _DRAWS))
-    return labels, np.array(found)
-
-
-def student(points, variance, prior, nus):
-    """For one Student t cluster with 4 degrees of freedom, as (batch, quantity): the density of the
-    data times 1, the first mean and the first SD.
-    """
-    factors, found = np.geomspace(2e-3, 9, 16), []
-    log_weights = stats.gamma.logpdf(factors, 2, scale=0.5) + np.log(factors)
-    for batch in range(BATCHES):
-        rng = np.random.default_rng(batch)
-        *_, sds, means, covariances = _populations(prior, points.shape[1], nus, 1, rng)
-        densities = _log_densities(points, variance, means, covariances / factors[:, None, None])
-        each = logsumexp(densities + (log_weights - logsumexp(log_weights))[:, None], axis=1)
-        quantities = np.column_stack([np.ones(_DRAWS), means[:, 0, 0], sds[:, 0]])
-        found.append(np.exp(each.sum(axis=1)) @ quantities / _DRAWS)
-    return np.array(found)
+        possible = labels.max(axis=1) <= k
+        joint = terms[np.arange(len(points)), labels[possible]].prod(axis=1)
+        found[batch, k, possible] = joint @ (gaps * [np.ones(_DRAWS), *differs]).T / gaps.sum()
+    return labels, found
 
 
 def ratio(numerators, denominators):

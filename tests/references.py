@@ -144,30 +144,3 @@ def learned_scale_terms(
         scalar_marginals(means, variances, mean, kappa, nu, scales), clusters, concentration
     )
     return scales, labels, terms + (weights + np.log(np.log(scales[1] / scales[0])))[:, None]
-
-
-def grand_mean_terms(means, variances, prior, clusters):
-    """`assignment_terms` for noisy scalars under a grand mean, on a grid of it and of the SD.
-
-    Returns the grand means, the SDs, the labels, and terms as (grand mean, SD, assignment).
-    """
-    centres = prior.mean + prior.grand_sd * np.linspace(-5.5, 5.5, 56)
-    sds, units = prior.within_sd * np.geomspace(0.02, 6, 45), np.geomspace(0.03, 300, 60)
-    weights = 1 / (sds[:, None, None] ** 2 * units[:, None] + variances)  # (SD, unit, subject)
-    offsets, members = (means - centres[:, None])[:, None, None], _subsets(len(means)).T
-    needed = slice(-1, None) if clusters == 1 else slice(None)  # one cluster holds everyone
-    members = members[:, needed]
-    singles = (np.log(weights / (2 * np.pi)) - weights * offsets**2) / 2
-    between, total = prior.between_sd**2 * units[:, None], weights @ members
-    given = singles @ members - np.log1p(between * total) / 2
-    given += ((weights * offsets) @ members) ** 2 / (total + 1 / between) / 2
-    unit_prior = stats.invgamma.logpdf(units, prior.nu / 2, scale=prior.nu / 2) + np.log(units)
-    marginals = np.full((len(centres), len(sds), 2 ** len(means)), np.nan)
-    unit_prior -= logsumexp(unit_prior)
-    marginals[..., needed] = logsumexp(given + unit_prior[:, None], axis=2)
-    labels, terms = assignment_terms(marginals, clusters, prior.concentration)
-    shape = prior.scale_shape
-    grid_prior = stats.norm.logpdf(centres, prior.mean, prior.grand_sd)[:, None] + (
-        stats.gamma.logpdf(sds**2, shape, scale=prior.within_sd**2 / shape) + 2 * np.log(sds)
-    )
-    return centres, sds, labels, terms + (grid_prior - logsumexp(grid_prior))[..., None]

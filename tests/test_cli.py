@@ -28,7 +28,7 @@ def command(monkeypatch, capsys):
     return run
 
 
-@pytest.mark.usefixtures("mock_sampler")
+@pytest.mark.usefixtures("mock_evidence")
 def test_cluster_learns_the_number_of_clusters(command, tmp_path):
     arguments = ["cluster", *write_subjects(tmp_path), "-o", tmp_path / "out", *BRIEF, "--clusters"]
     assert "no other candidate" in command(*arguments, "auto,1")[0]
@@ -39,7 +39,7 @@ def test_cluster_learns_the_number_of_clusters(command, tmp_path):
     assert pd.read_csv(tmp_path / "out/cluster_count.csv")["K"].tolist() == [1, 2]
 
 
-@pytest.mark.usefixtures("mock_sampler")
+@pytest.mark.usefixtures("mock_evidence")
 def test_cluster_writes_its_results_once(command, tmp_path):
     files, output = write_subjects(tmp_path), tmp_path / "out"
     arguments = [
@@ -50,8 +50,6 @@ def test_cluster_writes_its_results_once(command, tmp_path):
         "--clustered",
         "C",
         "--white-noise",
-        "--hold",
-        "C",
         "--seed",
         1,
         "-o",
@@ -181,7 +179,7 @@ def test_every_public_name_loads():
 
 
 @pytest.mark.slow
-def test_effects_fits_compares_and_predicts(command, mock_sampler, tmp_path):
+def test_effects_fits_compares_and_predicts(command, mock_evidence, tmp_path):
     for seed, session in enumerate(["pre", "post"]):
         for n in range(1, 8):
             write_mat(tmp_path / f"{session}/sub-{n}/DCM.mat", DCM=dcm_struct(10 * seed + n))

@@ -46,7 +46,7 @@ class BentSubjects:
     cost = 1e-5
     names = ("a", "b", "c")
     parameters = Parameters(("x", "h"), np.zeros(2), np.array([1.0, 0.25]), np.array([True, False]))
-    prior = gb.ClusterPrior(mean=0, kappa=0.5, nu=6, scale=1.5, concentration=1.0)
+    prior = gb.ClusterPrior(form="raman", mean=0, kappa=0.5, nu=6, scale=1.5, concentration=1.0)
     data = np.array([-0.7, 0.9, 1.4])
     describe = dict
     sd = 0.25
@@ -75,7 +75,10 @@ class BentSubjects:
         return taken
 
     def observe(self, theta):
-        """The step method does not read the model's likelihood."""
+        """The sampler does not read the model's likelihood."""
+
+    def report(self, draws, rng):
+        return Report({}, np.full(len(self.names), np.nan), [])
 
 
 @cache
@@ -148,7 +151,7 @@ class TwoPeakSubjects:
         return TwoPeakSubjects(self.peaks[indices])
 
     def observe(self, theta):
-        """The step method does not read the model's likelihood."""
+        """The sampler does not read the model's likelihood."""
 
     def report(self, draws, rng):
         return Report({}, np.full(len(self.names), np.nan), [])

@@ -6,8 +6,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 from builders import array_study, two_groups
+from scipy import stats
 
 import groupbayes as gb
+from groupbayes.diagnostics import statistic
 from groupbayes.io.csv import write_csv
 from groupbayes.io.saved import write_tree
 from groupbayes.mixture.results.rounding import round_draws
@@ -34,7 +36,7 @@ def test_a_comparison_and_its_fits_come_back(comparison, tmp_path):
 
 
 @pytest.mark.parametrize(("draws", "tune"), [(20, 10), (2, 0)])
-@pytest.mark.usefixtures("mock_sampler")
+@pytest.mark.usefixtures("mock_evidence")
 def test_too_few_draws_are_marked_in_the_result_and_the_file(tmp_path, draws, tune):
     with pytest.warns(gb.ConvergenceWarning, match="ESS") as caught:
         fit = gb.fit(two_groups(), 2, draws=draws, tune=tune, random_seed=1, progressbar=False)
@@ -117,7 +119,7 @@ def test_rounding_keeps_narrow_contrasts_and_modes_and_shrinks_the_file(tmp_path
     theta[..., 1] = white[..., 0] + 1e-3 * white[..., 1]
     theta[..., 2] = np.sign(white[..., 2]) + 1e-3 * white[..., 2]
     raw = xr.Dataset({"theta": (("chain", "draw", "subject", "parameter"), theta)})
-    round_draws(groups := {"posterior": raw}, raw, np.zeros(4, bool))
+    round_draws(groups := {"posterior": raw}, np.full(4, np.inf))
     errors = groups["posterior"]["theta"].values - theta
     np.testing.assert_array_less(np.abs(errors).max(axis=(0, 1, 2)), [2e-5, 2e-5, 2e-5, 0.01])
     path = write_tree(xr.DataTree.from_dict(groups), tmp_path / "draws.nc", False)
@@ -133,7 +135,53 @@ def test_rounding_keeps_the_inverse_of_a_nearly_singular_covariance():
         "cluster_covariance": (("chain", "draw", "cluster", "row", "column"), covariances),
     }
     raw = xr.Dataset(variables)
-    round_draws(groups := {"posterior": raw}, raw, np.zeros(2, bool))
+    round_draws(groups := {"posterior": raw}, np.full(2, np.inf))
     rounded = groups["posterior"]["cluster_covariance"].values
     assert (rounded[:, :, 0] != covariances[:, :, 0]).all()
     np.testing.assert_allclose(np.linalg.inv(rounded), np.linalg.inv(covariances), rtol=1e-6)
+
+
+# What the release that wrote them gives: for the first parameter, and for the first two together.
+@pytest.mark.parametrize(
+    ("name", "single", "joint"),
+    [
+        ("covariates-format-1", -0.244966, -1.026950),
+        ("covariates-format-2", -0.759904, -0.308350),
+        ("auto-format-2", -1.424050, -2.624968),
+        ("robust-format-2", -1.125279, -2.113087),
+        ("sessions-format-2", -1.514617, -3.257335),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::groupbayes.ConvergenceWarning")
+def test_older_fits_give_the_bayes_factors_of_their_own_models(name, single, joint):
+    fit = gb.load(SAVED / f"{name}.nc")
+    names = fit.settings["clustered"]
+    found = [fit.savage_dickey(each).log_bayes_factor for each in (names[0], names[:2])]
+    assert found == pytest.approx([single, joint], abs=1e-6)
+    assert not fit.shape["skewness"].any()
+
+
+def test_a_format_2_fit_weighs_its_differences_as_it_did():
+    found = gb.load(SAVED / "covariates-format-2.nc").differences["probability"]
+    assert found.tolist() == pytest.approx([0.319669, 0.367192, 0.383084, 0.332924], abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::groupbayes.ConvergenceWarning")
+def test_a_robust_fit_of_format_2_assigns_under_its_student_t():
+    fit = gb.load(SAVED / "robust-format-2.nc")
+    names, coding = fit.settings["clustered"], fit.settings["covariates"]
+    study = gb.Study.from_estimates([[14.0, 0.0]], 4.0, parameters=names)
+    usual = pd.DataFrame([coding["centres"]], study.subjects, coding["names"])
+    theta = fit.assign(study, covariates=usual, random_seed=1).idata["posterior"]["theta"].values
+    grid = np.stack(np.meshgrid(np.linspace(-5, 25, 150), np.linspace(-10, 10, 100)), axis=-1)
+    means, shapes = (
+        np.concatenate(fit.idata["posterior"][name].values)[:, 0]
+        for name in ("cluster_mean", "cluster_covariance")
+    )
+    density = sum(
+        stats.multivariate_t.pdf(grid, *each, 4) for each in zip(means, shapes, strict=True)
+    )
+    density *= stats.multivariate_normal.pdf(grid, [14, 0], 4)
+    errors = theta.mean(axis=(0, 1)) - np.tensordot(density, grid, 2) / density.sum()
+    np.testing.assert_array_less(np.abs(errors), 4 * statistic("mcse", theta, method="mean"))

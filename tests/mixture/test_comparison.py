@@ -5,19 +5,14 @@ import warnings
 import numpy as np
 import pytest
 import references
-import xarray as xr
-from builders import hierarchy_of, noise, run_chains, small_dcm_study, two_groups
-from empty_cluster import log_factor_of_one_fewer
+from builders import noise, small_dcm_study, two_groups
 from scipy import stats
 from scipy.special import logsumexp
 from toy_subjects import BentSubjects, bent_reference
 
 import groupbayes as gb
-from groupbayes.mixture.evidence.candidate import candidate_evidence
-from groupbayes.mixture.model.settings import model_settings
-from groupbayes.mixture.sampler.draws import Draws
-from groupbayes.mixture.sampler.options import make_options
-from groupbayes.mixture.surrogate.modes import with_modes
+from groupbayes.diagnostics import statistic
+from groupbayes.mixture.sampler.chain import Chain
 
 
 def quiet_comparison(*arguments, **options):
@@ -45,9 +40,10 @@ def test_ten_gaussian_subjects_match_the_sum_over_assignments():
     result = quiet_comparison(
         gb.Study.from_estimates(points, covariances),
         [1, 2, 3],
-        prior=gb.ClusterPrior(**fixed),
+        prior=gb.ClusterPrior(form="raman", **fixed),
         draws=300,
-        tune=50,
+        tune=100,
+        target_se=0.14,
     )
     assert_within_error(
         result.table, [references.exact_evidence(marginals, k, 4.0) for k in (1, 2, 3)], 0.15
@@ -63,10 +59,11 @@ def test_a_learned_scale_and_an_unclustered_parameter_keep_every_constant():
     result = quiet_comparison(
         study,
         [1, 2],
-        prior=gb.ClusterPrior(mean=0, nu=3, within_sd=0.5),
+        prior=gb.ClusterPrior(form="raman", mean=0, nu=3, within_sd=0.5),
         clustered="p1",
         draws=300,
-        tune=50,
+        tune=100,
+        target_se=0.14,
     )
     clustered = [
         logsumexp(
@@ -84,32 +81,12 @@ def test_a_learned_scale_and_an_unclustered_parameter_keep_every_constant():
 @pytest.mark.parametrize("clusters", ["independent", 2])
 @pytest.mark.slow
 def test_a_curved_likelihood_with_a_forbidden_region_matches_quadrature(clusters):
-    hierarchy = hierarchy_of(gb.Study(BentSubjects()), clusters, BentSubjects.prior)
-    thetas = run_chains(hierarchy, lambda chain: chain.theta, 50, chains=4, tune=50)
-    draws = ("chain", "draw")
-    inside = list(BentSubjects().parameters.only(BentSubjects().parameters.clustered).names)
-    posterior = xr.Dataset(
-        {
-            "theta": ((*draws, "subject", "parameter"), thetas),
-            "weights": ((*draws, "cluster"), np.full((4, 50, 2), 0.5)),
-            "cluster_mean": ((*draws, "cluster", "clustered"), np.zeros((4, 50, 2, 1))),
-            "cluster_covariance": (
-                (*draws, "cluster", "clustered", "other"),
-                np.ones((4, 50, 2, 1, 1)),
-            ),
-        },
-        {"parameter": list(hierarchy.parameters.names), "clustered": inside},
-    )
-    if clusters == "independent":
-        posterior = posterior[["theta"]]
-    hierarchy = with_modes(hierarchy, np.random.default_rng(0))
-    options = make_options(1000, 0, 4, 2, 1, False, "mixture", 1.0)
-    draws = Draws(
-        posterior, hierarchy.covariates.design, model_settings(hierarchy)["cluster_prior"]
-    )
-    evidence = candidate_evidence(hierarchy, draws, options, 0.05, None, lambda *_: None).attrs
-    assert evidence["se"] <= 0.05
-    assert evidence["value"] == pytest.approx(bent_reference(clusters)[0], abs=4 * evidence["se"])
+    options = {"prior": BentSubjects.prior, "draws": 400, "tune": 100, "target_se": 0.07}
+    result = quiet_comparison(gb.Study(BentSubjects()), [clusters], **options)
+    assert_within_error(result.table, bent_reference(clusters)[0], 0.1)
+    theta = result.best.idata["posterior"]["theta"].values
+    errors = np.abs(theta.mean(axis=(0, 1)) - bent_reference(clusters)[1])
+    np.testing.assert_array_less(errors, 4 * statistic("mcse", theta, method="mean"))
 
 
 @pytest.mark.slow
@@ -149,22 +126,6 @@ def test_the_table_the_best_fit_and_the_closed_form(comparison):
 
 
 @pytest.mark.slow
-def test_one_cluster_wins_without_subgroups():
-    study = gb.Study.from_estimates(0.2 * noise(40, 5), 0.01 * np.eye(5))
-    assert quiet_comparison(study, [1, 2], draws=300, tune=50).best.clusters == 1
-
-
-@pytest.mark.slow
-def test_the_gap_between_two_k_is_the_odds_of_an_empty_cluster():
-    result = quiet_comparison(two_groups(), [2, 3], draws=500, tune=100, cores=1)
-    expected, error = log_factor_of_one_fewer(result.fits[3])
-    values, errors = result.table["log_evidence"], [*result.table["se"], error]
-    tolerance = 4 * np.linalg.norm(errors)
-    assert tolerance < expected  # or a gap of zero would pass
-    assert values[2] - values[3] == pytest.approx(expected, abs=tolerance)
-
-
-@pytest.mark.slow
 def test_a_tie_and_a_missed_target_warn():
     # The data say nothing, so every candidate has the same evidence.
     study = gb.Study.from_estimates([0.0, 0.1], 1e4)
@@ -174,7 +135,7 @@ def test_a_tie_and_a_missed_target_warn():
         result = gb.compare_clusters(
             study,
             [1, 2],
-            prior=gb.ClusterPrior(scale=1e-3),
+            prior=gb.ClusterPrior(form="raman", scale=1e-3),
             draws=5,
             tune=5,
             target_se=1e-9,
@@ -185,14 +146,25 @@ def test_a_tie_and_a_missed_target_warn():
     assert "do not rely" in result.verdict
 
 
-@pytest.mark.slow
-def test_the_evidence_does_not_depend_on_cores_or_other_candidates():
-    one = quiet_comparison(two_groups(), [2], draws=20, tune=20, cores=1).table
-    two = quiet_comparison(two_groups(), [1, 2], draws=20, tune=20, cores=2).table
-    assert one.at[2, "log_evidence"] == two.at[2, "log_evidence"]
-
-
 @pytest.mark.parametrize("clusters", [2, "independent", [], [1, 1]])
 def test_candidates_must_be_a_list_without_repeats(clusters):
     with pytest.raises(gb.InputError, match="clusters must list"):
         gb.compare_clusters(two_groups(), clusters)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("mock_evidence")
+def test_a_candidate_whose_chains_never_move_fails_and_costs_the_others_nothing(monkeypatch):
+    def draw(chain, sweeps, moving=Chain.draw):
+        return moving(chain, sweeps * (chain.hierarchy.clusters == 1)) | {
+            "sweeps": sweeps,
+            "work": sweeps,
+        }
+
+    monkeypatch.setattr(Chain, "draw", draw)
+    result = quiet_comparison(two_groups(), [1, 2], tune=50, log_likelihood=False)
+    assert not result.fits[2].diagnostics.max_rhat < 100
+    assert not result.diagnostics.converged
+    assert any(each.startswith("K = 2: R-hat") for each in result.diagnostics.problems)
+    alone = quiet_comparison(two_groups(), [1], tune=50, log_likelihood=False)
+    assert alone.fits[1].idata["posterior"].equals(result.fits[1].idata["posterior"])

@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import references
-from builders import hierarchy_of, noise, run_chains, use_only
+from builders import hierarchy_of, noise
 from scipy import stats
 from scipy.special import logsumexp, softmax
-from toy_subjects import DisguisedSubjects
 
 import groupbayes as gb
 from groupbayes.diagnostics import statistic
@@ -16,7 +15,7 @@ MEANS = np.array([-1.1, -0.8, -0.2, 0.3, 0.9, 1.2])
 VARIANCES = np.array([0.05, 0.2, 0.1, 0.3, 0.05, 0.1])
 STUDY = gb.Study.from_estimates(MEANS, VARIANCES)
 AGE = pd.Series([20.0, 31, 24, 38, 33, 45], STUDY.subjects, name="age")
-PRIOR = gb.ClusterPrior(mean=0.1, nu=4, scale=0.6, concentration=1.0, effect_sd=0.8)
+PRIOR = gb.ClusterPrior(form="raman", mean=0.1, nu=4, scale=0.6, concentration=1.0, effect_sd=0.8)
 EFFECTS = np.linspace(-0.4, 0.4, 161)
 QUIET = {"random_seed": 1, "progressbar": False}
 
@@ -32,23 +31,15 @@ def effect_terms(clusters):
     return prior + [given_effect(effect, clusters) for effect in EFFECTS]
 
 
-@pytest.mark.parametrize("moves", ["gaussian", "proposals", "hamiltonian", "swaps"])
-@pytest.mark.slow
-def test_every_kind_of_move_samples_the_exact_effect(moves, monkeypatch):
-    study = STUDY if moves == "gaussian" else gb.Study(DisguisedSubjects(STUDY._subjects))
-    use_only(moves, monkeypatch)
-    hierarchy = hierarchy_of(study, 2, PRIOR, covariates=AGE)
-    draws = run_chains(hierarchy, lambda c: c.state.population.effects[0, 0] ** np.r_[1, 2], 1200)
-    expected = softmax(effect_terms(2)) @ EFFECTS[:, None] ** np.r_[1, 2]
-    errors = np.abs(draws.mean(axis=(0, 1)) - expected)
-    np.testing.assert_array_less(errors, 4 * statistic("mcse", draws, method="mean"))
-
-
 @pytest.mark.slow
 def test_the_evidence_and_the_bayes_factor_of_an_effect_are_exact():
     result = gb.compare_clusters(STUDY, [2], prior=PRIOR, covariates=AGE, **QUIET)
     exact, (value, se, _) = logsumexp(effect_terms(2)), result.table.loc[2]
     assert value == pytest.approx(exact, abs=4 * se)
+    draws = result.best.idata["posterior"]["effects"].values[..., 0, 0]
+    assert draws.mean() == pytest.approx(
+        softmax(effect_terms(2)) @ EFFECTS, abs=4 * statistic("mcse", draws)
+    )
     row, factor = result.best.effects.loc["age", "p1"], exact - given_effect(0.0, 2)
     assert row["log_bayes_factor"] == pytest.approx(factor, abs=4 * row["log_bayes_factor_se"])
     test = result.best.savage_dickey("p1", covariate="age")
@@ -87,3 +78,12 @@ def test_clusters_follow_a_confound_until_it_is_included(tmp_path):
 def test_unusable_covariates_are_refused(table, message):
     with pytest.raises(gb.InputError, match=message):
         gb.fit(STUDY, 1, covariates=table)
+
+
+def test_idle_covariates_do_not_narrow_the_prior_of_an_effect():
+    table = pd.DataFrame(noise(6, 3), STUDY.subjects, list("abc")).assign(age=AGE)
+    alone, beside = (
+        hierarchy_of(STUDY, 1, covariates=each).prior.effect_sd[-1] for each in (AGE, table)
+    )
+    assert alone == pytest.approx(beside)
+    assert alone == pytest.approx(STUDY.priors["sd"].to_numpy() / AGE.std(ddof=0))

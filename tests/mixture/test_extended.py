@@ -19,13 +19,11 @@ from toy_subjects import DisguisedSubjects
 import groupbayes as gb
 from groupbayes.diagnostics import statistic
 from groupbayes.mixture.extension.additions import additions_of
-from groupbayes.mixture.moves import step_sizes
-from groupbayes.mixture.runs import continuation
-from groupbayes.mixture.sampler.step_method import MixtureStep
+from groupbayes.mixture.runs import length
 
 ERRORS = 4.5  # Monte Carlo standard errors; each test compares up to some dozens of numbers
 ESTIMATES = np.array([-1.1, -0.9, -0.8, -0.05, 0.9, 1.2])
-RAMAN = gb.ClusterPrior(mean=0, kappa=0.2, nu=6, scale=0.9, concentration=2.0)
+RAMAN = gb.ClusterPrior(form="raman", mean=0, kappa=0.2, nu=6, scale=0.9, concentration=2.0)
 
 
 def fitted(study, clusters, model, draws=400, tune=100, **options):
@@ -125,10 +123,11 @@ def test_terms_on_theta_and_on_a_numbered_cluster_agree_with_nuts():
     assert fit.assignments.iloc[3, 0] > 0.8  # its score takes it there; the estimate is undecided
 
 
-@pytest.mark.parametrize("trajectories", [False, True])
-def test_terms_on_the_population_reweight_the_plain_posterior(trajectories, monkeypatch):
+@pytest.mark.parametrize("solved", [False, True])
+def test_terms_on_the_population_reweight_the_plain_posterior(solved):
     study = gb.Study.from_estimates(np.column_stack([ESTIMATES, 0.5 * noise(6)]), 0.1)
     options = {"covariates": pd.DataFrame({"age": noise(6, seed=1)}, study.subjects)}
+    options["prior"] = gb.ClusterPrior(shape="gaussian")  # its covariances invert to the precisions
 
     def features(weights, means, precisions, effects, centre, theta):
         return [
@@ -147,11 +146,10 @@ def test_terms_on_the_population_reweight_the_plain_posterior(trajectories, monk
         return np.stack(features(*(draws[name] for name in names)), axis=-1)
 
     names = "weights", "cluster_mean", "cluster_precision", "effects", "grand_mean", "theta"
-    plain = features_of(fitted(study, 2, None, 1500, log_likelihood=False, **options))
+    plain = features_of(fitted(study, 2, None, 999, log_likelihood=False, **options))
     widths = 1.5 * plain.std(axis=(0, 1))
     aims = plain.mean(axis=(0, 1)) + widths * 0.7
-    if trajectories:
-        monkeypatch.setattr(step_sizes, "_HAMILTONIAN_FROM", 0.0)
+    if solved:
         study = disguised(study)
     with gb.build_model(study, 2, **options) as model:
         for n, feature in enumerate(features(*(model[name] for name in names))):
@@ -161,9 +159,7 @@ def test_terms_on_the_population_reweight_the_plain_posterior(trajectories, monk
     expected = np.sum(weights * plain, axis=(0, 1)) / weights.sum()
     error = mean_and_error(weights / weights.mean() * (plain - expected))[1]
     assert_mean(features_of(fit), expected, error)
-    assert np.isfinite(fit.idata["sample_stats"]["hamiltonian_acceptance"]).any() == trajectories
     assert fit.effects["log_bayes_factor"].isna().all()
-    assert fit.differences["probability"].isna().all()
     for question in (lambda: fit.savage_dickey("p1"), lambda: fit.assign(study)):
         with pytest.raises(gb.InputError, match="assumes the plain prior"):
             question()
@@ -171,7 +167,7 @@ def test_terms_on_the_population_reweight_the_plain_posterior(trajectories, monk
 
 def test_a_cluster_that_a_term_names_keeps_its_number_and_the_others_are_relabelled():
     study = gb.Study.from_estimates(np.repeat([-3.0, 0.0, 3.0], [8, 6, 4]) + 0.1 * noise(18), 0.01)
-    prior = gb.ClusterPrior(mean=0, kappa=0.005, nu=20, scale=0.4)
+    prior = gb.ClusterPrior(form="raman", mean=0, kappa=0.005, nu=20, scale=0.4)
 
     def fit_with(width):
         with gb.build_model(study, 3, prior=prior) as model:
@@ -226,9 +222,9 @@ def test_the_draws_do_not_depend_on_where_chains_run(scored, tmp_path):
 
 
 def test_chains_that_fall_short_are_continued_with_their_new_variables(scored, monkeypatch):
-    monkeypatch.setattr(continuation, "_FEWEST_DRAWS", 0)
-    monkeypatch.setattr(continuation, "_HOPELESS", np.inf)
-    monkeypatch.setattr(continuation, "_LARGEST_FACTOR", 2)
+    monkeypatch.setattr(length, "ENOUGH_DRAWS", 0)
+    monkeypatch.setattr(length, "_HOPELESS_RHAT", np.inf)
+    monkeypatch.setattr(length, "_MOST_SWEEPS", 8)
     study, model, brief = scored
     fit = fitted(study, 2, model, 40, 40)
     before, after = (each.idata["posterior"]["slope"].values for each in (brief, fit))
@@ -236,7 +232,7 @@ def test_chains_that_fall_short_are_continued_with_their_new_variables(scored, m
     assert after[:, 10:].mean() == pytest.approx(2, abs=0.3)
 
 
-@pytest.mark.parametrize("clusters", ["auto", "robust", 1])
+@pytest.mark.parametrize("clusters", ["auto", 1])
 def test_every_kind_of_population_honours_a_constraint_on_theta(clusters):
     study = gb.Study.from_estimates(ESTIMATES, 0.25)
     with gb.build_model(study, clusters) as model:
@@ -284,8 +280,7 @@ def test_only_terms_of_one_subject_each_join_the_likelihoods(term, separable):
     [
         ("auto", lambda m: pm.Potential("t", -m["labels"].sum()), "numbers mean nothing"),
         ("auto", lambda m: pm.Deterministic("t", m["weights"][0]), "numbers mean nothing"),
-        ("robust", lambda m: pm.Potential("t", -m["grand_mean"]), "on theta only"),
-        (2, lambda m: pm.Potential("t", -m["unit_precision"]), "cannot read"),
+        (2, lambda m: pm.Potential("t", -m["offsets"]), "cannot read"),
         (2, lambda m: pm.Normal("t", m["estimate"]), "cannot read"),
         (2, lambda m: pm.Normal("cluster_sd"), "uses the name"),
         (2, lambda m: pm.Potential("t", pm.Normal.dist() * m["theta"]), "t is random|exact"),
@@ -317,8 +312,6 @@ def test_a_model_of_something_else_is_refused():
     ]:
         with pytest.raises(gb.InputError, match=message):
             gb.fit(**{"study": study, "clusters": 2, "covariates": ages, "model": model} | change)
-    with pytest.raises(gb.InputError, match="would ignore slope"):
-        MixtureStep(model.value_vars, hierarchy=hierarchy_of(study, 2), effort=1, model=model)
 
 
 def test_terms_that_are_nowhere_finite_are_refused():
@@ -326,3 +319,11 @@ def test_terms_that_are_nowhere_finite_are_refused():
         pm.Potential("never", pt.log(-pt.exp(pm.Normal("b"))))
     with pytest.raises(gb.InputError, match="-inf or NaN at each"):
         fitted(study, 1, model)
+
+
+def test_a_discrete_variable_that_never_moves_fails_the_checks():
+    with gb.build_model(study := gb.Study.from_estimates(ESTIMATES, 0.25), "independent") as model:
+        pm.Potential("wall", pt.switch(pt.eq(pm.Poisson("count", 3, initval=50), 50), 0, -np.inf))
+    checks = fitted(study, "independent", model, 499, chains=4).diagnostics
+    assert not checks.converged
+    assert [each[:35] for each in checks.problems] == ["count has one value in every draw, "]

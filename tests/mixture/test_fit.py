@@ -30,7 +30,7 @@ def test_dcm_clusters_parameters_and_noise_come_back(dcm_fit):
     low, high = np.quantile(posterior["theta"], [0.025, 0.975], axis=(0, 1))
     covered = ((low < theta) & (theta < high))[:11]
     assert covered.sum() >= stats.binom.ppf(0.001, covered.size, 0.95)
-    # Long runs, with swaps and without, give this width. Runs of 400 draws scatter by 0.004.
+    # Long runs give this width. Runs of 400 draws scatter by 0.004.
     assert np.median((high - low)[:11, :4]) == pytest.approx(0.148, abs=4 * 0.004)
     assert posterior["noise_sd"][:, :, :11].mean() == pytest.approx(
         0.08, rel=4 / np.sqrt(2 * 22 * 64)
@@ -129,7 +129,7 @@ def test_nuts_finds_the_same_posterior():
     # More noise leaves long tails, in which NUTS at times sticks.
     study, _ = small_dcm_study(subjects=3, scans=32, noise_sd=0.2)
     options = {
-        "prior": gb.ClusterPrior(form="grand-mean", scale=1.0, nu=12),
+        "prior": gb.ClusterPrior(form="raman", scale=1.0, nu=12),
         "clustered": ["A:V1->V5", "C"],
         "chains": 2,
         "random_seed": 1,
@@ -175,3 +175,19 @@ def test_balanced_purity_and_its_test_match_the_hypergeometric():
     assert balanced_purity(clusters, by_name, 10, 0).purity == 0.8
     with pytest.raises(gb.InputError, match="no value for s19"):
         balanced_purity(clusters, by_name.iloc[1:], 10, 0)
+
+
+@pytest.mark.slow
+def test_nuts_samples_the_default_model_too():
+    study = gb.Study.from_estimates(
+        np.exp(0.6 * noise(12, 2)) + np.outer(np.arange(12) < 4, [7, 0]), 0.1
+    )
+    fits = [
+        quiet_fit(study, 2, draws=300, tune=300, chains=2, sampler=each, random_seed=1)
+        for each in ("mixture", "nuts")
+    ]
+    for name in ("cluster_mean", "within_sd", "skew", "weights"):
+        draws = [fit.idata["posterior"][name].values for fit in fits]
+        error = np.hypot(*(statistic("mcse", each, method="mean") for each in draws))
+        np.testing.assert_array_less(error, 0.25 * draws[0].std(axis=(0, 1)))
+        np.testing.assert_array_less(np.abs(np.subtract(*draws).mean(axis=(0, 1))), 4 * error)

@@ -17,7 +17,7 @@ STUDY = gb.Study.from_estimates(MEANS, 0.1 * np.eye(2)).with_priors({"*": (0, 1)
 
 @pytest.fixture(scope="module")
 def fit():
-    prior = gb.ClusterPrior(nu=5000, within_sd=0.5, scale_shape={"p1": 5000})
+    prior = gb.ClusterPrior(form="raman", nu=5000, within_sd=0.5, scale_shape={"p1": 5000})
     return gb.fit(STUDY, 1, prior=prior, tune=100, cores=1, random_seed=1, progressbar=False)
 
 

@@ -6,142 +6,147 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import groupbayes as gb
-from groupbayes.mixture.model.points import model_point, traced_values
+from groupbayes.mixture.kernels.dynamics import gradient_of
+from groupbayes.mixture.model.coordinates import blank_position, parts_of, population_of
+from groupbayes.mixture.model.membership import cluster_densities
+from groupbayes.mixture.model.moments import covariances_of, skewness_and_excess_kurtosis
 from groupbayes.mixture.model.pymc_model import pymc_model
-from groupbayes.mixture.moves.telescoping import with_unused_clusters
-from groupbayes.mixture.sampler.population import scattered_population
-from groupbayes.numerics.streams import Stream
+from groupbayes.mixture.model.pymc_population import position_of
+from groupbayes.mixture.surrogate.gaussian import make_surrogate
+from groupbayes.mixture.surrogate.modes import with_shared_modes
+from groupbayes.mixture.surrogate.transport import Tempered, place, whiten
+
+BENT = gb.Study.from_estimates(noise(11, 3), 0.3)
+AGES = {"subject": BENT.subjects, "age": noise(11, seed=5)}
 
 
-def textbook_log_density(hierarchy, population, theta):
-    """Raman's Eq. 7 from SciPy's distributions, as a density of the model's variables."""
-    prior, parameters = hierarchy.prior, hierarchy.parameters
-    inside = parameters.clustered
-    total = hierarchy.subjects.log_likelihood(theta).sum()
-    total += stats.norm.logpdf(theta, parameters.mean, np.sqrt(parameters.variance))[
-        :, ~inside
-    ].sum()
-    if hierarchy.is_independent:
-        return total
-    size, members = inside.sum(), []
-    if hierarchy.clusters > 1:
-        total += stats.dirichlet.logpdf(
-            population.weights, [prior.concentration] * hierarchy.clusters
-        )
-    if prior.learn_scale:
+def evaluated(model, seed, outputs):
+    """At a scattered point: the variables by name, and `outputs`."""
+    point = {
+        name: each + 0.7 * noise(*np.shape(each), seed=seed + n) if each.dtype.kind == "f" else each
+        for n, (name, each) in enumerate(model.initial_point().items())
+    }
+    named = [*model.free_RVs, *model.deterministics]
+    graphs = [*model.replace_rvs_by_values(named), *outputs]
+    found = model.compile_fn(graphs, inputs=model.value_vars, mode="FAST_COMPILE")(point)
+    return {each.name: value for each, value in zip(named, found, strict=False)}, found[
+        len(named) :
+    ]
+
+
+@pytest.mark.parametrize(
+    ("clusters", "fields", "clustered"),
+    [
+        (1, {"mean": 0.2, "kappa": 0.5, "nu": 7, "scale": np.eye(4) + 0.3}, None),
+        (3, {"concentration": 1.5, "within_sd": {"C": 0.1}, "scale_shape": 2}, ["C", "transit"]),
+    ],
+)
+@pytest.mark.slow
+def test_the_raman_form_is_equation_7_of_the_paper(clusters, fields, clustered):
+    study = array_study([noise(40, 2), noise(30, 2), noise(35, 2)], convention="raman")
+    hierarchy = hierarchy_of(study, clusters, gb.ClusterPrior(form="raman", **fields), clustered)
+    model, prior, parameters = pymc_model(hierarchy), hierarchy.prior, hierarchy.parameters
+    values, (found,) = evaluated(model, 0, [model.logp(model.free_RVs, jacobian=False)])
+    theta, inside, scale = values["theta"], parameters.clustered, fields.get("scale")
+    total = stats.norm.logpdf(theta, parameters.mean, parameters.variance**0.5)[:, ~inside].sum()
+    weights, members = values.get("weights", [1.0]), []
+    if scale is None:
+        scale = np.diag(values["scale"])
+        total += stats.dirichlet.logpdf(weights, [1.5] * 3)
         total += stats.gamma.logpdf(
-            np.diag(population.scale), prior.scale_shape, scale=1 / prior.scale_rate
+            values["scale"], 2, scale=prior.nu * prior.within_sd**2 / 2
         ).sum()
-    widths = np.full(size, prior.kappa**-0.5)
-    if prior.learn_centre:
-        total += stats.norm.logpdf(population.centre, prior.mean, prior.grand_sd).sum()
-        widths = prior.between_sd / np.sqrt(np.diag(population.scale) / prior.nu)
-    for weight, mean, covariance in zip(
-        population.weights, population.means, np.linalg.inv(population.precisions), strict=True
-    ):
-        total += stats.invwishart.logpdf(covariance, prior.nu, population.scale)
-        total += stats.multivariate_normal.logpdf(
-            mean, population.centre, covariance * np.outer(widths, widths)
-        )
+    covariances = np.linalg.inv(values["cluster_precision"])
+    for weight, mean, covariance in zip(weights, values["cluster_mean"], covariances, strict=True):
+        total += stats.invwishart.logpdf(covariance, prior.nu, scale)
+        total += stats.multivariate_normal.logpdf(mean, prior.mean, covariance / prior.kappa)
         # The Jacobian from the covariance to the unit precision.
-        total += (size + 1) * (
-            np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(population.scale)[1] / 2
+        total += (len(mean) + 1) * (
+            np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(scale)[1] / 2
         )
         members.append(
             np.log(weight) + stats.multivariate_normal.logpdf(theta[:, inside], mean, covariance)
         )
-    return total + logsumexp(members, axis=0).sum()
+    assert found == pytest.approx(total + logsumexp(members, axis=0).sum(), rel=1e-8)
 
 
-@pytest.mark.parametrize(
-    ("clusters", "prior", "clustered"),
-    [
-        ("independent", None, None),
-        (2, None, None),
-        (1, gb.ClusterPrior(mean=0.2, kappa=0.5, nu=7, scale=np.eye(4) + 0.3), None),
-        (
-            3,
-            gb.ClusterPrior(concentration=1.5, within_sd={"C": 0.1}, scale_shape=2),
-            ["C", "transit"],
-        ),
-    ],
-)
 @pytest.mark.slow
-def test_the_pymc_model_is_the_papers(clusters, prior, clustered):
-    study = array_study(
-        [noise(40, 2), noise(30, 2), noise(35, 2)],
-        confounds=[noise(40, 2, seed=1), None, None],
-        convention="raman",
-    )
-    hierarchy = hierarchy_of(study, clusters, prior, clustered)
-    logp = pymc_model(hierarchy).compile_logp(jacobian=False, mode="FAST_COMPILE")
-    for seed in range(3):
-        theta = hierarchy.parameters.mean + 0.1 * noise(3, 10, seed=seed)
-        population = scattered_population(
-            hierarchy, theta[:, hierarchy.parameters.clustered], Stream(np.random.PCG64(seed))
-        )
-        expected = textbook_log_density(hierarchy, population, theta)
-        assert logp(model_point(hierarchy, population, theta)) == pytest.approx(expected, abs=1e-6)
-    point, model = model_point(hierarchy, population, theta), pymc_model(hierarchy)
-    traced = traced_values(hierarchy, point)
-    outputs = model.replace_rvs_by_values([model[name] for name in traced])
-    found = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE")(point)
-    for own, pymcs in zip(traced.values(), found, strict=True):
-        np.testing.assert_allclose(own, pymcs, rtol=1e-9)
-    theta[0, 0] = 5.0
-    assert (
-        logp(
-            model_point(
-                hierarchy,
-                scattered_population(
-                    hierarchy, theta[:, hierarchy.parameters.clustered], Stream(np.random.PCG64(0))
-                ),
-                theta,
-            )
-        )
-        == -np.inf
-    )
+def test_the_compiled_density_of_the_subjects_is_that_of_the_pymc_model():
+    hierarchy = with_shared_modes({"": hierarchy_of(BENT, 2, covariates=AGES)})[""]
+    model, prior = pymc_model(hierarchy), hierarchy.prior
+    values, (found,) = evaluated(model, 3, [model.logp([model["clustered_theta"]], jacobian=False)])
+    population = population_of(prior, position_of(prior, values)[0])
+    held = population, prior.design, np.ascontiguousarray(values["theta"]), np.arange(11)
+    assert found == pytest.approx(logsumexp([cluster_densities(*held, k) for k in (0, 1)], 0).sum())
 
 
-@pytest.mark.parametrize("clusters", ["auto", "robust"])
+def scattered(prior, clusters):
+    position = blank_position(prior, clusters)
+    position += 0.5 * noise(len(position), seed=2)
+    parts = parts_of(prior, position)
+    parts.bends[:] *= 9
+    parts.means[:] += 3 * np.arange(clusters)[:, None]
+    return position
+
+
+@pytest.mark.parametrize("form", ["sparse", "raman"])
 @pytest.mark.slow
-def test_a_sparse_or_robust_pymc_model_is_the_documented_one(clusters):
-    study, rng = gb.Study.from_estimates(theta := noise(4, 3), 0.1), Stream(np.random.PCG64(0))
-    hierarchy = hierarchy_of(study, clusters, gb.ClusterPrior(form="sparse"))
-    prior, now = hierarchy.prior, scattered_population(hierarchy, theta, rng)
-    expected = hierarchy.subjects.log_likelihood(theta).sum() - np.log(len(prior.nus))
-    if clusters == "auto":
-        now.differs[0], now.means[:, 0] = False, now.centre[0]
-        now = with_unused_clusters(prior, now, 4, rng)
-        expected += np.log(4 / 15 / 9) + stats.gamma.logpdf(now.weights, 4).sum()
-        expected += np.log(now.weights[now.labels] / now.weights[:2].sum()).sum()
-    variances, covariances = np.diag(now.scale) / prior.nu, np.linalg.inv(now.precisions)
-    expected += stats.gamma.logpdf(np.diag(now.scale), 1.5, scale=1 / prior.scale_rate).sum()
-    expected += stats.norm.logpdf(
-        now.centre, prior.mean, prior.grand_sd * np.where(now.differs, 1, np.sqrt(2))
-    ).sum()
-    gains = prior.between_sd * np.where(now.differs, 1, 1e-3) / np.sqrt(variances)
-    (loadings,) = now.loadings
-    expected += stats.multivariate_t(shape=0.15**2 * np.eye(3), df=2).logpdf(loadings)
-    root = np.linalg.cholesky(np.eye(3) + np.outer(loadings, loadings))
-    root *= np.sqrt(variances / (1 + loadings**2))[:, None]
-    for k in range(hierarchy.clusters):
-        unit = now.nu * root.T @ now.precisions[k] @ root
-        expected += stats.wishart.logpdf(unit, now.nu[0], np.eye(3))
-        deviation = (now.means[k] - now.centre) / gains
-        expected += stats.multivariate_normal.logpdf(deviation, cov=covariances[k])
-        expected -= np.log(gains).sum()
-    for x, k in zip(theta, now.labels * (clusters == "auto"), strict=True):
-        freedom = np.inf if clusters == "auto" else 4
-        expected += stats.multivariate_t(now.means[k], covariances[k], freedom).logpdf(x)
-    model, point = pymc_model(hierarchy), model_point(hierarchy, now, theta, 2)
-    found = model.compile_logp(jacobian=False, mode="FAST_COMPILE")(point)
-    assert found == pytest.approx(expected, abs=1e-6 if clusters == "auto" else 0.02)
-    traced = traced_values(hierarchy, point)
-    outputs = model.replace_rvs_by_values([model[name] for name in traced])
-    found = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE")(point)
-    for own, pymcs in zip(traced.values(), found, strict=True):
-        np.testing.assert_allclose(own, pymcs, rtol=1e-9)
+def test_the_gradient_is_that_of_the_density_and_the_subjects_can_be_whitened(form):
+    hierarchy = with_shared_modes(
+        {"": hierarchy_of(BENT, 2, gb.ClusterPrior(form=form), None, AGES)}
+    )[""]
+    prior, labels, white = hierarchy.prior, np.arange(11) % 2, noise(11, 3, seed=4)
+    gaussians = make_surrogate(hierarchy.subjects.expand(white), hierarchy.parameters).gaussians
+    data, position, impulse = (
+        Tempered(gaussians, 0.7, prior.design),
+        scattered(prior, 2),
+        noise(11, 3),
+    )
+    held = prior, data, labels, np.ones(3, bool)
+
+    def total(flat):
+        moved, rows = flat[: len(position)].copy(), flat[len(position) :].reshape(11, 3)
+        level, heights, *_ = gradient_of(*held, moved, rows, impulse)
+        return (
+            level
+            + heights.sum()
+            + np.sum(impulse * place(data, population_of(prior, moved), labels, rows)[0])
+        )
+
+    flat = np.append(position, white)
+    slopes = [(total(flat + step) - total(flat - step)) / 2e-5 for step in 1e-5 * np.eye(len(flat))]
+    np.testing.assert_allclose(
+        np.append(*gradient_of(*held, position, white, impulse)[2:]), slopes, rtol=1e-3, atol=1e-3
+    )
+    population = population_of(prior, position)
+    np.testing.assert_allclose(
+        whiten(data, population, labels, place(data, population, labels, white)[0]), white
+    )
+
+
+@pytest.mark.slow
+def test_a_shaped_cluster_is_a_density_with_the_reported_moments():
+    prior = hierarchy_of(gb.Study.from_estimates(noise(1, 2), 1.0), 1).prior
+    population = population_of(prior, blank_position(prior, 1))._replace(
+        sds=np.ones((1, 2)),
+        skew=np.array([0.8, -0.3]),
+        tail=np.array([0.2, -1.0]),
+        bends=np.array([[0, 0.0], [0.25, 0]]),
+    )
+    axis = np.linspace(-14, 22, 500)
+    x = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+    everywhere = population._replace(spreads=np.ones(len(x))), np.zeros((len(x), 0))
+    masses = (
+        np.exp(cluster_densities(*everywhere, x, np.arange(len(x)), 0)) * (axis[1] - axis[0]) ** 2
+    )
+    assert masses.sum() == pytest.approx(1, abs=1e-3)
+    np.testing.assert_allclose(masses @ x, 0, atol=0.02)
+    np.testing.assert_allclose(covariances_of(population, 0.0)[0], x.T * masses @ x, atol=0.05)
+    second, third, fourth = (masses @ (x - masses @ x) ** power for power in (2, 3, 4))
+    found = skewness_and_excess_kurtosis(population, 0.0, 0)
+    np.testing.assert_allclose(
+        found, [third / second**1.5, fourth / second**2 - 3], rtol=0.1, atol=0.05
+    )
 
 
 def test_the_model_is_plain_pymc_with_labelled_dims():
@@ -179,12 +184,13 @@ def test_the_dcm_model_draws_data_with_the_noise_of_its_prior(autocorrelated):
         ({"clusters": 2.5}, "whole number"),
         ({"clusters": 21}, "from 1 to the 20 subjects"),
         ({"clusters": "many"}, '"independent"'),
+        ({"clusters": "robust"}, "use clusters=1"),
         ({"clustered": "q"}, "No parameter matches 'q'.*p1, p2"),
         ({"clustered": []}, "clustered is empty"),
         ({"prior": {"kappa": 1}}, "must be a ClusterPrior"),
         ({"prior": gb.ClusterPrior(mean=[0, 0, 0])}, "each of the 2 clustered"),
         ({"prior": gb.ClusterPrior(nu=1)}, "nu must be a whole number of at least 2"),
-        ({"prior": gb.ClusterPrior(scale=[[1, 2], [2, 1]])}, "not positive definite"),
+        ({"prior": gb.ClusterPrior(form="raman", scale=[[1, 2], [2, 1]])}, "not positive definite"),
         ({"prior": gb.ClusterPrior(within_sd=0)}, "must be positive"),
         ({"draws": 0}, "draws must be"),
         ({"effort": -1}, "effort must be"),
@@ -195,3 +201,30 @@ def test_the_dcm_model_draws_data_with_the_noise_of_its_prior(autocorrelated):
 def test_bad_options_are_refused_before_sampling(options, message):
     with pytest.raises(gb.InputError, match=message):
         gb.fit(two_groups(), **options)
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"kappa": 1}, 'Add form="raman"'),
+        ({"form": "raman", "gap": 2}, "has no gap"),
+        ({"form": "raman", "shape": "learned"}, "shape must be 'gaussian'"),
+        ({"shape": "skewed"}, "'learned' or 'gaussian'"),
+    ],
+)
+def test_a_mix_of_the_forms_is_refused(fields, message):
+    with pytest.raises(gb.InputError, match=message):
+        gb.ClusterPrior(**fields)
+
+
+@pytest.mark.usefixtures("mock_evidence")
+@pytest.mark.filterwarnings("ignore::groupbayes.ConvergenceWarning")
+def test_every_route_has_the_same_default_prior():
+    brief = {"draws": 8, "tune": 0, "random_seed": 1, "progressbar": False}
+    learned, given = gb.fit(two_groups(), **brief), gb.fit(two_groups(), 2, **brief)
+    compared = gb.compare_clusters(two_groups(), [2], **brief).best
+    assert learned.clusters == "auto"
+    assert learned.settings["cluster_prior"] == given.settings["cluster_prior"] | {
+        "max_clusters": 8
+    }
+    assert compared.idata["posterior"].equals(given.idata["posterior"])

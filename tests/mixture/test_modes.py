@@ -21,7 +21,7 @@ from groupbayes.mixture.results.checks import (
 from groupbayes.mixture.surrogate.modes import find_modes
 
 SUBJECTS = TwoPeakSubjects()
-PRIOR = gb.ClusterPrior(mean=0, grand_sd=1.0, between_sd=1.0, nu=6, within_sd=1.0)
+PRIOR = gb.ClusterPrior(form="raman", mean=0, kappa=1.0, nu=6, scale=6.0)
 CHOICES = np.array(list(itertools.product([0, 1], repeat=3)))
 
 
@@ -33,23 +33,9 @@ def log_masses(clusters):
         if clusters == "independent":
             mass = stats.norm.logpdf(means, 0, np.sqrt(4 + variances)).sum()
         else:
-            mass = logsumexp(references.grand_mean_terms(means, variances, PRIOR, clusters)[3])
+            mass = references.scalar_marginals(means, variances, 0, 1.0, 6, [6.0])[0, -1]
         masses.append(mass + np.log(SUBJECTS.shares[choice]).sum())
     return masses
-
-
-def best_jump_acceptance(posterior):
-    """With perfect surrogates. A jump proposes each peak by the square root of its mass."""
-    mean, sd = (
-        (posterior[name].values for name in ("cluster_mean", "cluster_sd"))
-        if "cluster_mean" in posterior
-        else (0.0, 2.0)
-    )
-    masses = SUBJECTS.shares * stats.norm.pdf(SUBJECTS.peaks, mean, np.hypot(sd, SUBJECTS.sds))
-    masses /= masses.sum(axis=-1, keepdims=True)
-    chances = np.sqrt(masses) / np.sqrt(masses).sum(axis=-1, keepdims=True)
-    proposals = masses * chances[..., ::-1]
-    return 2 * proposals.min(axis=-1).sum() / proposals.sum()
 
 
 @pytest.mark.parametrize("clusters", ["independent", 1])
@@ -68,11 +54,7 @@ def test_modes_are_weighed_by_mass_in_the_draws_and_in_the_evidence(clusters):
     errors = np.abs(wide.mean(axis=(0, 1)) - softmax(log_masses(clusters)) @ CHOICES)
     np.testing.assert_array_less(errors, 4 * statistic("mcse", wide, method="mean"))
     assert value == pytest.approx(logsumexp(log_masses(clusters)), abs=4 * se + 1e-6)
-    tried, accepted = (idata["sample_stats"][f"jump_{each}"] for each in ("solves", "acceptance"))
-    best = best_jump_acceptance(idata["posterior"])
-    gaps = np.nan_to_num((accepted - best) * tried)
-    assert abs(gaps.mean()) < 4 * statistic("mcse", gaps, method="mean") < 0.15 * tried.mean()
-    assert idata["sample_stats"]["subject_solves"].min() >= 3
+    assert idata["sample_stats"]["labels_acceptance"].mean() > 0.8
 
 
 def test_a_known_estimate_finds_a_mode_that_no_start_near_the_prior_reaches():

@@ -24,8 +24,10 @@ Y = 0.6 * noise(COUNT, 2, seed=1) + (DESIGN - DESIGN.mean(0)) @ [[1, 0.4], [1, 0
 def fit():
     """The tight prior of the mean makes the centring matter."""
     study = gb.Study.from_estimates(Y, 0.1, subjects=TABLE.index).with_priors({"*": (0, 2)})
-    prior = gb.ClusterPrior(mean=0, kappa=8, nu=MANY, scale=MANY * SIGMA, effect_sd=0.6)
-    return gb.fit(study, 1, prior=prior, covariates=TABLE, draws=500, tune=50, **QUIET)
+    prior = gb.ClusterPrior(
+        form="raman", mean=0, kappa=8, nu=MANY, scale=MANY * SIGMA, effect_sd=0.6
+    )
+    return gb.fit(study, 1, prior=prior, covariates=TABLE, tune=200, **QUIET)
 
 
 def _log_likelihoods(n, columns, candidates, used):
@@ -83,7 +85,7 @@ def test_a_category_gets_its_exact_probabilities(fit, name, columns, codes):
 
 def test_a_likelihood_that_is_not_gaussian_goes_through_its_site_and_says_so(fit):
     with pytest.warns(gb.ConvergenceWarning, match="somewhat optimistic"):
-        found = prediction.predict(fit._group("", 0)._replace(is_exact=False), "sex", None, 0)
+        found = prediction.predict(fit._group("")._replace(is_exact=False), "sex", None, 0)
     assert set(found.table["method"]) == {"approximated"}
     assert np.allclose(found.probabilities, fit.predict("sex").probabilities)
 

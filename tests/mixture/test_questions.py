@@ -18,7 +18,7 @@ from groupbayes.diagnostics import statistic
 
 pytestmark = pytest.mark.slow
 MEANS, VARIANCES = 0.5 * noise(8), np.linspace(0.05, 0.2, 8)
-FIXED = gb.ClusterPrior(mean=0.1, nu=4, scale=0.6)
+FIXED = gb.ClusterPrior(form="raman", mean=0.1, nu=4, scale=0.6)
 QUIET = {"random_seed": 1, "progressbar": False}
 
 
@@ -35,7 +35,10 @@ def null_evidence(means, scale):
 def test_the_test_of_a_population_mean_is_exact_also_far_in_the_tail(shift, learned):
     means, prior, scales, weights = MEANS + shift, FIXED, [0.6], 0.0
     if learned:
-        prior, scales = gb.ClusterPrior(mean=0.1, nu=4, within_sd=0.5), np.geomspace(1e-7, 99, 200)
+        prior, scales = (
+            gb.ClusterPrior(form="raman", mean=0.1, nu=4, within_sd=0.5),
+            np.geomspace(1e-7, 99, 200),
+        )
         weights = stats.gamma.logpdf(scales, 0.5, scale=2) + np.log(scales)
     full = references.scalar_marginals(means, VARIANCES, 0.1, 0.1, 4, scales)[:, -1]
     exact = logsumexp(full + weights) - logsumexp(null_evidence(means, scales) + weights)
@@ -50,10 +53,8 @@ def test_the_test_of_a_population_mean_is_exact_also_far_in_the_tail(shift, lear
 
 
 def test_clusters_differ_on_one_parameter_under_the_default_prior(comparison):
-    with pytest.warns(gb.PriorWarning, match="Read fit.differences"):
-        comparison.fits[2].savage_dickey("p1", between=(1, 2))
-    assert comparison.fits[2].differences["probability"].round().tolist() == [0, 1]
-    fit = gb.fit(two_groups(), 2, **QUIET)
+    fit = comparison.fits[2]
+    assert fit.differences["probability"].round().tolist() == [0, 1]
     assert fit.savage_dickey("p1", between=(1, 2)).log_bayes_factor < 0
     # The means' prior does not widen with the spread, so a null this far off is at the draws' edge.
     with warnings.catch_warnings(action="ignore", category=gb.ConvergenceWarning):
@@ -84,9 +85,14 @@ def test_loo_leaves_out_whole_subjects(disguised):
     np.testing.assert_allclose(loo.elpd_i, exact, atol=4 * 1.5 / np.sqrt(3000))
 
 
+@pytest.fixture(scope="module")
+def gaussian_fit():
+    return gb.fit(two_groups(), 2, prior=gb.ClusterPrior(shape="gaussian"), **QUIET)
+
+
 @pytest.mark.parametrize("disguised", [False, True])
-def test_new_subjects_follow_the_predictive_distribution(comparison, disguised, tmp_path):
-    fit = gb.load(comparison.fits[2].save(tmp_path / "fit.nc"))
+def test_new_subjects_follow_the_predictive_distribution(gaussian_fit, disguised, tmp_path):
+    fit = gb.load(gaussian_fit.save(tmp_path / "fit.nc"))
     values, covariance = np.array([[0.0, 0.9], [0.3, 0.1], [0.0, -1.2]]), 0.3 * np.eye(2)
     study = gb.Study.from_estimates(values, covariance)
     study = gb.Study(DisguisedSubjects(study._subjects)) if disguised else study
@@ -143,7 +149,7 @@ def test_sensitivity_gives_the_exact_evidence_under_each_prior():
 
 
 def test_a_winner_that_depends_on_the_prior_is_reported():
-    prior = gb.ClusterPrior(mean=0, nu=40, scale=1.0)
+    prior = gb.ClusterPrior(form="raman", mean=0, nu=40, scale=1.0)
     with pytest.warns(gb.ConvergenceWarning, match="8 times as wide, K = 1 has the highest"):
         result = gb.compare_clusters(two_groups(), [1, 2], prior=prior, sensitivity=[8], **QUIET)
     assert result.best.clusters == 2

@@ -4,11 +4,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from builders import MASKS, noise, write_mat
+from builders import MASKS, noise, small_dcm_study, write_mat
 from reduced_models import averaged, every_pattern, regression
-from scipy import stats
 from scipy.linalg import block_diag
-from scipy.special import expit, gammaln
+from scipy.special import expit
 
 import groupbayes as gb
 from groupbayes.mixture.reduction.regression import Regression, switch_each
@@ -46,7 +45,7 @@ def test_the_updates_equal_evidences_that_are_computed_afresh():
     found = model.log_evidences(on, slice(2, 5), masks)
     np.testing.assert_allclose(found, np.subtract(expected, expected[0]), atol=1e-9)
     state, (mean, covariance) = on.copy(), model.posterior(on)
-    chances = switch_each(model, mean, covariance, on, np.arange(size), uniforms)
+    chances = switch_each(model, mean, covariance, on, np.arange(size), np.arange(size), uniforms)
     for j in range(size):
         with_it, without = (np.where(np.arange(size) == j, each, state) for each in (True, False))
         assert chances[j] == pytest.approx(expit(exact(with_it) - exact(without)))
@@ -61,9 +60,11 @@ def known_spread():
     study = gb.Study.from_estimates(noise(14, 2), variances)
     table, design = _design(study, 2)
     y = 0.7 * noise(14, 2, seed=2) + design @ [[0.5, 0.1], [0.5, 0], [0, 0.3]]
-    prior = gb.ClusterPrior(mean=0.2, kappa=0.5, nu=MANY, scale=MANY * SIGMA, effect_sd=0.7)
+    prior = gb.ClusterPrior(
+        form="raman", mean=0.2, kappa=0.5, nu=MANY, scale=MANY * SIGMA, effect_sd=0.7
+    )
     study = gb.Study.from_estimates(y, variances)
-    fit = gb.fit(study, 1, prior=prior, covariates=table, draws=300, tune=50, **QUIET)
+    fit = gb.fit(study, 1, prior=prior, covariates=table, tune=200, **QUIET)
     effects = np.diag(np.repeat(0.7**2 / design[:, 1:].var(axis=0), 2))
     spread = np.kron(np.eye(14), SIGMA) + np.diag(variances.ravel())
     return fit, (y, spread, design, np.r_[0.2, 0.2, np.zeros(4)], block_diag(SIGMA / 0.5, effects))
@@ -100,21 +101,17 @@ def test_named_models_and_families_equal_their_sums(known_spread):
 
 
 def test_a_learned_spread_is_integrated_out():
-    """One parameter under the default form, whose variance is S / chi-square with S ~ Gamma."""
     table, design = _design(gb.Study.from_estimates(np.arange(8), 1), 1)
     y = 0.5 * noise(8, 1, seed=2) + design @ [[0.45], [0.25]]
-    prior = gb.ClusterPrior(mean=0, grand_sd=0.5, between_sd=0.5, within_sd=0.4, nu=6, effect_sd=1)
+    prior = gb.ClusterPrior(shape="gaussian", mean=0, grand_sd=0.5, within_sd=0.4, effect_sd=1)
     study = gb.Study.from_estimates(y, 0.05)
-    fit = gb.fit(study, 1, prior=prior, covariates=table, draws=400, tune=100, **QUIET)
+    fit = gb.fit(study, 1, prior=prior, covariates=table, **QUIET)
 
     def cases():
-        for typical, factor in product(np.geomspace(1e-4, 3, 40), np.geomspace(0.1, 60, 30)):
-            log_prior = stats.gamma.logpdf(typical, 1.5, scale=0.16 / 1.5) + np.log(
-                typical * factor
-            )
-            log_prior += stats.invgamma.logpdf(factor, 3, scale=3)
-            before = np.diag([0.25 + 0.25 * factor, 1 / design[:, 1].var()])
-            yield log_prior, (y, (typical * factor + 0.05) * np.eye(8), design, np.zeros(2), before)
+        for variance in np.geomspace(1e-5, 3, 200):
+            arguments = y, (variance + 0.05) * np.eye(8), design, np.zeros(2)
+            before = np.diag([0.25, 1 / design[:, 1].var()])
+            yield np.log(variance) - variance / 0.16, (*arguments, before)
 
     masks, log_priors = every_pattern(1, 1)
     chances, means = averaged(masks, log_priors, cases())
@@ -123,29 +120,22 @@ def test_a_learned_spread_is_integrated_out():
     _agrees(table["mean"], means, table["mean_se"])
 
 
-@pytest.mark.filterwarnings("ignore::groupbayes.ConvergenceWarning")
-def test_the_mean_of_two_clusters_is_the_weighted_one():
-    """A sum over the labels and a grid of weights. At a zero mean the clusters keep their gap."""
-    y, count = np.array([[-0.6], [1.1], [1.3], [0.9], [1.2]]), 5
-    prior = gb.ClusterPrior(mean=0.3, kappa=0.02, nu=MANY, scale=MANY * 0.04, concentration=2)
-    fit = gb.fit(gb.Study.from_estimates(y, 0.02), 2, prior=prior, draws=50, tune=50, **QUIET)
-    masses = np.zeros(2)
-    for labels, weight in product(product([0, 1], repeat=count), np.arange(0.01, 1, 0.02)):
-        weights, members = np.array([weight, 1 - weight]), np.eye(2)[list(labels)]
-        share = np.exp(np.log(weights) @ (members.sum(axis=0) + 1) + gammaln(4))
-        for on, loads in enumerate([members - weights, members]):
-            arguments = y, 0.06 * np.eye(count), loads, np.full(2, 0.3), 2 * np.eye(2), 1
-            masses[on] += share * np.exp(regression(*arguments)[0])
-    row = fit.compare_effects(draws=1500).table.iloc[0]
-    _agrees(row["probability"], masses[1] / masses.sum(), row["se"])
-    assert row["se"] < 0.02
+def test_under_a_learned_shape_one_switch_has_the_odds_of_the_savage_dickey_ratio():
+    table, design = _design(gb.Study.from_estimates(np.arange(40), 1), 1)
+    y = np.exp(0.8 * noise(40, 1, seed=2)) + 0.08 * design[:, 1:]
+    fit = gb.fit(gb.Study.from_estimates(y, 0.02), 1, covariates=table, **QUIET)
+    factor, se = fit.effects.loc["age", "p1"][["log_bayes_factor", "log_bayes_factor_se"]]
+    row = fit.compare_effects().table.loc["age", "p1"]
+    chance = expit(factor)
+    assert 0.05 < chance < 0.95
+    _agrees(row["probability"], chance, np.hypot(row["se"], se * chance * (1 - chance)))
 
 
 def test_sites_that_start_wrong_are_matched_to_the_draws(known_spread):
     fit, _ = known_spread
     exact = saved_sites(fit.idata["sites"].to_dataset())
     wrong = exact._replace(precision=3 * exact.precision, gradient=exact.gradient + 5)
-    found = matched_sites(wrong, fit._draws(), np.random.default_rng(0))
+    found = matched_sites(wrong, fit._draws())
     posterior = np.linalg.inv(SIGMA) + exact.precision
     sds = np.sqrt(np.diagonal(posterior, axis1=1, axis2=2))
     gradient = -(exact.precision @ (found.anchor - exact.anchor)[..., None])[..., 0]
@@ -180,11 +170,13 @@ def test_too_few_draws_warn_and_a_fit_without_sites_is_refused(known_spread):
 
 
 @pytest.mark.filterwarnings("ignore::groupbayes.ConvergenceWarning")
-def test_templates_are_read_by_their_masks(dcm_fit, tmp_path):
+def test_templates_are_read_by_their_masks(tmp_path):
+    fit = gb.fit(small_dcm_study(4)[0], 1, draws=40, tune=40, chains=2, **QUIET)
+
     def compare(**templates):
         cells = np.array([[MASKS | {"a": a, "name": name} for name, a in templates.items()]])
         path = write_mat(tmp_path / "GCM.mat", GCM=cells)
-        return dcm_fit[0].compare_effects(path, draws=20)
+        return fit.compare_effects(path, draws=20)
 
     found = compare(forward=MASKS["a"], apart=np.eye(2))
     chances = found.table.loc["mean", "probability"]

@@ -1,111 +1,100 @@
-"""Runs without `draws`, and the draws of large studies."""
+"""The one rule for the length of a run, and the draws of large studies."""
 
 import numpy as np
 import pytest
 import xarray as xr
-from builders import hierarchy_of, noise, two_groups
+from builders import two_groups
+from scipy.signal import lfilter
 
 import groupbayes as gb
-from groupbayes.diagnostics import Diagnostics
-from groupbayes.mixture.runs import run
-from groupbayes.mixture.runs.progress import JobBar
-from groupbayes.mixture.sampler import chain, step_method
+from groupbayes.diagnostics import Diagnostics, diagnose, statistic
+from groupbayes.mixture.runs import pieces
+from groupbayes.mixture.runs.length import first_round, next_round, spliced
 from groupbayes.mixture.sampler.options import make_options
 
 pytestmark = pytest.mark.filterwarnings("ignore::groupbayes.ConvergenceWarning")
 QUIET = {"random_seed": 1, "cores": 1, "progressbar": False}
 
 
+def options_with(draws=None, chains=4, sampler="mixture", effort=1.0):
+    return make_options(draws, 500, chains, 1, 1, False, sampler, effort)
+
+
 @pytest.mark.parametrize(
-    ("draws", "chains", "sampler", "kept"),
+    ("given", "kept"),
     [
-        (None, 4, "mixture", 500),
-        (None, 3, "mixture", 667),
-        (None, 8, "mixture", 500),
-        (None, 4, "nuts", 1000),
-        (70, 4, "mixture", 70),
+        ({}, 500),
+        ({"chains": 3}, 667),
+        ({"chains": 8}, 500),
+        ({"sampler": "nuts"}, 1000),
+        ({"draws": 70}, 70),
     ],
 )
-def test_how_many_draws_a_chain_keeps(draws, chains, sampler, kept):
-    assert make_options(draws, 500, chains, 1, 1, False, sampler, 1.0).draws == kept
+def test_how_many_draws_a_chain_keeps(given, kept):
+    assert options_with(**given).draws == kept
 
 
-@pytest.mark.parametrize(
-    ("draws", "needed", "reached"),
-    [(None, 1, 1), (None, 8, 8), (None, 100, 16), (500, 8, 4), (100, 8, 1)],
-)
-def test_a_run_goes_on_until_it_converges_or_reaches_its_limit(draws, needed, reached, monkeypatch):
-    def raw(sweeps):
-        stats = {"sweeps": sweeps, "most_sweeps": 8.0}  # a near miss may have twice that
-        arrays = {name: (("chain", "draw"), [[value]]) for name, value in stats.items()}
-        return xr.DataTree.from_dict({"sample_stats": xr.Dataset(arrays)})
+def last_sweeps(checks, cost=1e-3, **given):
+    options = options_with(**given)
+    stage = first_round(options)
+    while further := next_round(stage, checks, cost, options):
+        assert 0 < further.draws < options.draws
+        stage = further
+    return stage.sweeps
 
-    def check(tree):
-        return Diagnostics(tree["sample_stats"]["sweeps"].item() >= needed, 1.012, 700, [])
 
-    monkeypatch.setattr(run.Run, "_continued", lambda *given: raw(given[-2].sweeps))
-    job = run.Run(make_options(draws, 500, 4, 1, 1, False, "mixture", 1.0), JobBar(1, False))
-    found = job.settled("fit", hierarchy_of(two_groups(), 2), raw(1.0), check)
-    assert found["sample_stats"]["sweeps"].item() == reached
+def test_a_run_that_falls_short_goes_on_to_its_limit_whether_or_not_draws_are_given():
+    short = Diagnostics(False, 1.03, 300, [])
+    assert 200 / 1.4 < last_sweeps(short) == last_sweeps(short, draws=500) <= 200
+    assert 20 / 1.4 < last_sweeps(short, cost=0.1) <= 20
+    assert last_sweeps(short, effort=3) == pytest.approx(3 * last_sweeps(short))
+    assert last_sweeps(short, draws=100) == last_sweeps(Diagnostics(True, 1.0, 900, [])) == 2
+
+
+@pytest.mark.parametrize(("rhat", "ess"), [(1.9, 5), (np.inf, 4), (np.nan, np.nan), (np.inf, 0)])
+def test_chains_that_stay_apart_get_a_fair_trial_and_no_more(rhat, ess):
+    assert 40 <= last_sweeps(Diagnostics(False, rhat, ess, [])) < 160
+
+
+def stopped_run(memory, rng):
+    """Three Gaussian variables with this autocorrelation a sweep, under the rule."""
+    options, raw, last = options_with(), None, rng.normal(size=(4, 1, 3))
+    stage = first_round(options)
+    while stage:
+        kept = memory**stage.sweeps
+        shocks = np.sqrt(1 - kept**2) * rng.normal(size=(4, stage.draws, 3))
+        draws = lfilter([1], [1, -kept], shocks, axis=1, zi=kept * last)[0]
+        new = xr.DataTree.from_dict(
+            {"posterior": xr.Dataset({"x": (("chain", "draw", "j"), draws)})}
+        )
+        raw, last = new if raw is None else spliced(raw, new), draws[:, -1:]
+        checks = diagnose(raw["posterior"].to_dataset(), "")
+        stage = next_round(stage, checks, 1e-3, options)
+    assert checks.converged
+    return raw["posterior"]["x"].values
 
 
 @pytest.mark.slow
-def test_without_draws_slow_chains_get_the_work_that_makes_them_converge(monkeypatch):
-    sweep, rng = chain.Sweeper.sweep, np.random.default_rng(0)
-
-    def lazy(*given):
-        return sweep(*given) if rng.random() < 0.2 else {}
-
-    monkeypatch.setattr(chain, "_RECORDING_COST", 0.0)
-    monkeypatch.setattr(chain.Sweeper, "sweep", lazy)
-    fit = gb.fit(two_groups(), 2, tune=200, log_likelihood=False, **QUIET)
-    assert fit.diagnostics.converged
-    assert fit.idata["posterior"]["theta"].shape[:2] == (4, 500)
-    assert fit.idata["sample_stats"]["sweeps"][:, -1].min() > 5
+@pytest.mark.parametrize("memory", [0.85, 0.98])
+def test_errors_stay_honest_although_the_checks_decide_when_to_stop(memory):
+    runs = [stopped_run(memory, np.random.default_rng(seed)) for seed in range(150)]
+    z = np.ravel([each.mean(axis=(0, 1)) / statistic("mcse", each, method="mean") for each in runs])
+    assert z.std() == pytest.approx(1, abs=3 / np.sqrt(2 * len(z)))
+    assert np.mean([each.var() for each in runs]) == pytest.approx(
+        1, abs=3 * np.sqrt(2 / 600 / len(z))
+    )
 
 
 @pytest.mark.slow
 def test_draws_in_single_precision_give_the_same_answers(monkeypatch, tmp_path):
-    options = QUIET | {"draws": 500, "tune": 50, "chains": 2}
-    double = gb.fit(two_groups(), "auto", **options)
-    monkeypatch.setattr(step_method, "_MANY_ENTRIES", 1)
-    gb.fit(two_groups(), "auto", **options).save(tmp_path / "fit.nc")
-    single = gb.load(tmp_path / "fit.nc")
+    options = QUIET | {"draws": 300, "tune": 50, "chains": 2}
+    double = gb.fit(two_groups(), **options)
+    monkeypatch.setattr(pieces, "_MANY_ENTRIES", 1)
+    single = gb.load(gb.fit(two_groups(), **options).save(tmp_path / "fit.nc"))
     assert single.idata["posterior"]["theta"].dtype == np.float32
     np.testing.assert_allclose(single.parameters, double.parameters, atol=1e-4)
     np.testing.assert_allclose(single.differences, double.differences, atol=1e-4)
-    name = single.parameters.columns[0]
-    factors = [each.savage_dickey(name).log_bayes_factor for each in (single, double)]
+    factors = [each.savage_dickey("p1").log_bayes_factor for each in (single, double)]
     assert factors[0] == pytest.approx(factors[1], abs=0.01)
     far = gb.Study.from_estimates(1e5 + np.arange(6.0), 0.01)
     assert gb.fit(far, 1, **options).idata["posterior"]["theta"].dtype == np.float64
-
-
-def test_a_comparison_has_the_prior_of_auto_unless_given_another(mock_sampler):
-    def prior_of(function, clusters, **options):
-        result = function(two_groups(), clusters, draws=8, tune=0, **QUIET, **options)
-        return getattr(result, "best", result).settings["cluster_prior"]
-
-    assert prior_of(gb.compare_clusters, [2]) | {"max_clusters": 8} == prior_of(gb.fit, "auto")
-    earlier = gb.ClusterPrior(form="grand-mean")
-    assert prior_of(gb.compare_clusters, [2], prior=earlier) == prior_of(gb.fit, 2)
-
-
-@pytest.mark.parametrize(("draws", "continuations"), [(None, 1), (500, 0)])
-@pytest.mark.parametrize("clusters", [2, "independent"])
-def test_chains_far_apart_get_one_continuation_without_draws(
-    clusters, draws, continuations, monkeypatch
-):
-    theta = noise(4, 500, 20, 1)
-    theta[0, :, 0] += 5  # one subject, so that independent ones go on without the rest
-    stats = {"sweeps": np.ones((4, 500)), "most_sweeps": np.full((4, 500), 1e6)}
-    groups = {
-        "sample_stats": xr.Dataset({name: (("chain", "draw"), v) for name, v in stats.items()}),
-        "posterior": xr.Dataset({"theta": (("chain", "draw", "subject", "parameter"), theta)}),
-    }
-    raw, calls = xr.DataTree.from_dict(groups), []
-    monkeypatch.setattr(run.Run, "_continued", lambda *_: calls.append(1) or raw)
-    job = run.Run(make_options(draws, 500, 4, 1, 1, False, "mixture", 1.0), JobBar(1, False))
-    apart = Diagnostics(False, 1.4, 30, [])
-    job.settled("fit", hierarchy_of(two_groups(), clusters), raw, lambda _: apart)
-    assert len(calls) == continuations

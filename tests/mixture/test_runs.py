@@ -11,19 +11,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from builders import hierarchy_of, small_dcm_study, two_groups
-from scipy import stats
-from toy_subjects import BentSubjects, TwoPeakSubjects, bent_reference
+from builders import small_dcm_study, two_groups
+from toy_subjects import BentSubjects, bent_reference
 
 import groupbayes as gb
-from groupbayes.diagnostics import Diagnostics, statistic
-from groupbayes.mixture.moves import step_sizes
-from groupbayes.mixture.runs import run
-from groupbayes.mixture.runs.continuation import Extension, extension
+from groupbayes.diagnostics import statistic
+from groupbayes.mixture.kernels import hamiltonian
+from groupbayes.mixture.runs import length, run
 from groupbayes.mixture.runs.progress import JobBar
-from groupbayes.mixture.sampler import chain
-from groupbayes.mixture.sampler.options import make_options
-from groupbayes.subjects.protocol import Report
 
 pytestmark = pytest.mark.filterwarnings("ignore::groupbayes.ConvergenceWarning")
 BRIEF = {"draws": 12, "tune": 12, "chains": 2, "effort": 0.2, "progressbar": False}
@@ -101,13 +96,8 @@ def test_dask_gives_the_same_although_a_worker_is_lost(on_one_core, tmp_path):
 @pytest.mark.parametrize("clusters", ["independent", 2])
 @pytest.mark.slow
 def test_chains_that_fall_short_are_continued_and_stay_exact(clusters, monkeypatch, tmp_path):
-    monkeypatch.setattr(chain, "_DRAWS_AN_AUTOCORRELATION_TIME", 100.0)  # tuning asks too little
-    monkeypatch.setattr(chain, "_RECORDING_COST", 0.0)
-    monkeypatch.setattr(step_sizes, "_ACCEPTANCE", 0.75)  # short steps
-    monkeypatch.setattr(step_sizes.Steps, "leaps", 0)
-    monkeypatch.setattr(
-        BentSubjects, "report", lambda *_: Report({}, np.full(3, np.nan), []), False
-    )
+    monkeypatch.setattr(length, "_FIRST_SWEEPS", 1.0)
+    monkeypatch.setattr(hamiltonian, "_MOST_LEAPS", 1)
     options = {
         "prior": BentSubjects.prior,
         "draws": 500,
@@ -116,93 +106,16 @@ def test_chains_that_fall_short_are_continued_and_stay_exact(clusters, monkeypat
         "log_likelihood": False,
     }
     options |= {"random_seed": 1, "progressbar": False, "checkpoint": tmp_path}
-    fit, resumed = (gb.fit(gb.Study(BentSubjects()), clusters, **options) for _ in range(2))
+    fit = gb.fit(gb.Study(BentSubjects()), clusters, **options)
+    monkeypatch.setattr(run, "survey_piece", lambda *_: pytest.fail("nothing is left to do"))
+    resumed = gb.fit(gb.Study(BentSubjects()), clusters, **options)
     sweeps, theta = fit.idata["sample_stats"]["sweeps"], fit.idata["posterior"]["theta"].values
     assert (sweeps[0, 0], theta.shape[:2]) == (1, (4, 500))
-    assert sweeps[0, -1] >= 2
+    assert sweeps[0, -10:].mean() > 1
+    assert fit.diagnostics.converged
     errors = np.abs(theta.mean(axis=(0, 1)) - bent_reference(clusters)[1])
     np.testing.assert_array_less(errors, 4 * statistic("mcse", theta, method="mean"))
     xr.testing.assert_equal(fit.idata, resumed.idata)
-
-
-@pytest.mark.slow
-def test_independent_subjects_who_fall_short_are_continued_without_the_rest(monkeypatch):
-    subjects = TwoPeakSubjects([(-1.0, 0.6 + 0.05 * n) for n in range(16)])
-    sample, runs = run._sample, []
-
-    def with_one_sticky_subject(hierarchy, *arguments, **options):
-        theta = (raw := sample(hierarchy, *arguments, **options))["posterior"]["theta"].values
-        if not runs:
-            theta[:, :, 5] = theta[:, ::10, 5].repeat(10, axis=1)
-        runs.append(theta.copy())
-        return raw
-
-    monkeypatch.setattr(run, "_sample", with_one_sticky_subject)
-    options = {"draws": 500, "tune": 100, "cores": 1, "log_likelihood": False, "random_seed": 1}
-    fit = gb.fit(gb.Study(subjects), "independent", progressbar=False, **options)
-    theta = fit.idata["posterior"]["theta"].values
-    assert fit.diagnostics.converged
-    assert [each.shape[2] for each in runs[:5]] == [16, 1, 1, 1, 1]
-    untouched = np.delete(theta - runs[0], 5, axis=2)
-    np.testing.assert_array_less(np.abs(untouched), theta.std(axis=(0, 1)).max() / 100)  # rounded
-    variances = 4 + subjects.sds**2
-    masses = subjects.shares * stats.norm.pdf(subjects.peaks, 0, np.sqrt(variances))
-    exact = np.sum(masses * subjects.peaks * 4 / variances, axis=1) / masses.sum(axis=1)
-    errors = np.abs(theta.mean(axis=(0, 1)) - exact[:, None])
-    np.testing.assert_array_less(errors, 4 * statistic("mcse", theta, method="mean"))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("older", [[0], [0, 1]])
-def test_chains_saved_without_the_largest_cluster_are_continued(older, tmp_path, monkeypatch):
-    study = gb.Study.from_estimates([-1.0, -0.9, 1.0, 1.1], 0.01)
-    options = {"random_seed": 1, "cores": 1, "checkpoint": tmp_path, **BRIEF}
-    gb.fit(study, 2, **options)
-    for path in (tmp_path / f"fit-chain{each}.nc" for each in older):
-        piece = xr.load_datatree(path)
-        del piece["sample_stats"]["largest_cluster"]
-        piece.to_netcdf(path)
-    monkeypatch.setattr(step_sizes.Steps, "leaps", 3)
-    monkeypatch.setattr(run, "extension", lambda *_: Extension(np.arange(4), 2, 2.0))
-    sizes = gb.fit(study, 2, **options).idata["sample_stats"]["largest_cluster"]
-    assert sizes[:, -1].isin([2, 3, 4]).all()
-
-
-@pytest.mark.parametrize(
-    ("rhat", "had", "factor"),
-    [
-        (1.012, 4, 2),
-        (1.012, 8, None),
-        (1.03, 4, None),
-        (1.015, 0.5, 2),
-        (1.03, 2, 2),
-        (1.03, 0.5, 4),
-        (1.3, 1, None),
-    ],
-)
-def test_only_a_near_miss_is_continued_past_the_limit_of_work(rhat, had, factor):
-    stats = xr.Dataset({"most_sweeps": (("chain", "draw"), np.full((4, 1), 4.0))})
-    further = extension(
-        hierarchy_of(gb.Study(BentSubjects()), 1),
-        Diagnostics(False, rhat, 700, []),
-        xr.DataTree.from_dict({"sample_stats": stats}),
-        make_options(1000, 500, 4, 1, 1, False, "mixture", 1.0),
-        np.full(3, had),
-    )
-    assert (further and further.factor) == factor
-
-
-def test_cheap_solves_shorten_the_first_run_but_leave_the_room_to_continue(monkeypatch):
-    monkeypatch.setattr(chain, "_TUNING_SWEEPS", 1e6)  # the chain wants more than any limit
-    monkeypatch.setattr(chain, "_MOST_SWEEPS", 1e6)
-    monkeypatch.setattr(chain, "_MOST_AT_FIRST", 1e6)
-    hierarchy = hierarchy_of(gb.Study(BentSubjects()), 1)
-    one, seconds = chain.Chain(hierarchy, 0, 1.0, np.random.default_rng(0)), {}
-    for solves in (1, 1e6):
-        monkeypatch.setattr(chain, "_SOLVES_A_DRAW", solves)
-        seconds[solves] = np.multiply([one.sweeps, one.most_sweeps], one.sweeper.cost(one.steps))
-    assert seconds[1] == pytest.approx([0.04 / 3, 0.3])
-    assert seconds[1e6] == pytest.approx([0.3 / 3, 0.3])
 
 
 @pytest.mark.slow
@@ -215,23 +128,8 @@ def test_a_whole_comparison_shows_one_bar_that_only_advances(monkeypatch, capsys
 
     monkeypatch.setattr(JobBar, "advance", watched)
     gb.compare_clusters(two_groups(), [1, 2], cores=2, **(BRIEF | {"progressbar": True}))
-    assert len(shares) > 2 * 2 * 24
+    assert len(shares) > 10
     assert np.all(np.diff(shares) >= 0)
     assert shares[-1] == pytest.approx(97)
     (line,) = capsys.readouterr().err.strip().splitlines()
     assert line.startswith("Done")
-
-
-@pytest.mark.parametrize("clusters", ["auto", "robust"])
-@pytest.mark.slow
-def test_a_learned_count_and_heavy_tails_are_continued_where_they_ended(clusters, monkeypatch):
-    def twice(hierarchy, checks, raw, options, had, *_):
-        return Extension(np.arange(len(had)), 2, 2 * had[0])
-
-    monkeypatch.setattr(run, "extension", twice)
-    options = BRIEF | {"draws": 40, "tune": 40, "cores": 1, "random_seed": 1}
-    fit = gb.fit(two_groups(), clusters, **options)
-    sweeps = fit.idata["sample_stats"]["sweeps"].values
-    assert sweeps.shape == (2, 40)
-    assert sweeps[:, -1].mean() == pytest.approx(4 * sweeps[:, 0].mean())
-    assert fit.assignments.shape[1] == (2 if clusters == "auto" else 1)

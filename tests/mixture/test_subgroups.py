@@ -5,18 +5,18 @@ from concurrent.futures import ThreadPoolExecutor
 import arviz as az
 import numpy as np
 import pandas as pd
-import prior_averages
 import pytest
 import xarray as xr
 from builders import noise, small_dcm_study, two_groups
+from scipy.special import ndtr
 from toy_data import dosed
 
 import groupbayes as gb
 from groupbayes.diagnostics import statistic
 from groupbayes.mixture.results.checks import check_discrete
 from groupbayes.mixture.results.partitions import coassignment_of_labels
-from groupbayes.mixture.results.subgroups import are_slices
-from groupbayes.mixture.sampler.clear_groups import clear_groups
+from groupbayes.mixture.results.subgroups import subgroup_doubt
+from groupbayes.mixture.sampler.groupings import disagreement, groupings
 
 QUIET = {"random_seed": 1, "progressbar": False}
 SHORT = {"draws": 200, "tune": 100, "chains": 2, "cores": 1} | QUIET
@@ -61,22 +61,12 @@ def test_a_saved_fit_answers_everything(found, tmp_path):
     assigned = fit.assign(new, covariates=ages, draws=100, tune=50, random_seed=1)
     assert assigned.assignments.idxmax(axis=1).tolist() == [1, 2]
     assert fit.savage_dickey("p1", between=(1, 2)).log_bayes_factor > 5
-    with pytest.warns(gb.PriorWarning, match="fit.differences"):
-        fit.savage_dickey("p5", between=(1, 2))
+    assert fit.savage_dickey("p5", between=(1, 2)).log_bayes_factor < 0
     assert len(az.summary(fit.idata, var_names=["population_mean"])) == 8
     page = gb.write_report(fit, tmp_path).read_text()
     assert "K = 2 is the most probable" in page
     assert "Miller and Harrison" in page
     assert pd.read_csv(tmp_path / "cluster_count.csv")["probability"].sum() == pytest.approx(1)
-
-
-@pytest.mark.parametrize("correlation", [0.0, 0.6])
-@pytest.mark.slow
-def test_one_gaussian_stays_one_cluster(correlation):
-    values = np.sqrt(1 - correlation) * noise(40, 8) + np.sqrt(correlation) * noise(40, 1, seed=1)
-    fit = gb.fit(estimates(values), "auto", **SHORT)
-    assert fit.cluster_count["probability"].idxmax() == 1
-    assert "leave the number open" in str(fit)  # small differences cannot be ruled out
 
 
 @pytest.mark.slow
@@ -88,83 +78,15 @@ def test_a_common_factor_neither_hides_subgroups_nor_slices_them():
     chances = fit.differences["probability"].to_numpy()
     assert chances[:2].min() > 0.9
     assert np.sum(chances[2:] > 0.5) <= 1
-    strongest = (fit.idata["posterior"]["loadings"] ** 2).mean("clustered").max("factor")
-    assert strongest.median() > 0.5  # the truth is 1
-
-
-@pytest.mark.slow
-def test_two_outliers_are_named_and_not_called_a_subgroup():
-    values = noise(30, 4) + np.outer(np.arange(30) < 2, [12, -12, 12, 0])
-    with pytest.warns(gb.PriorWarning, match=r"rests on a few subjects \(sub-01, sub-02\)"):
-        fit = gb.fit(estimates(values), "auto", **SHORT)
-    assert "no evidence of subgroups" in gb.Fit(fit.idata).diagnostics.problems[-1]
-
-
-@pytest.mark.slow
-def test_a_lead_from_spread_alone_is_not_called_subgroups():
-    study = estimates(noise(40, 3) * np.where(GROUP, 6.0, 0.5)[:, None])
-    prior = gb.ClusterPrior(form="grand-mean", nu=3)
-    with pytest.warns(gb.PriorWarning, match="spread and not on their means"):
-        result = gb.compare_clusters(study, [1, 2], prior=prior, **SHORT)
-    assert result.best.clusters == 2
-    assert "no evidence of subgroups" in result.verdict
-
-
-@pytest.mark.parametrize("clusters", [2, 3])
-def test_slices_of_one_long_cloud_are_told_from_subgroups(clusters):
-    labels, found = np.arange(60) * clusters // 60, []
-    for seed in range(20):
-        rng = np.random.default_rng(seed)
-        units, round_cloud = np.exp(rng.normal(size=12)), rng.normal(size=(60, 12))
-        long_cloud = round_cloud + rng.normal(size=(60, 1))
-        studies = (
-            long_cloud[np.argsort(long_cloud.sum(axis=1))],
-            long_cloud + 8 * labels[:, None],
-            round_cloud + 2 * labels[:, None] * (np.arange(12) == 0),
-        )
-        found.append([are_slices(x * units, labels) for x in studies])
-    slices, far_apart, overlapping = np.sum(found, axis=0)
-    assert slices >= 18
-    assert far_apart == overlapping == 0
-
-
-@pytest.mark.slow
-def test_clusters_that_a_common_factor_makes_are_not_called_subgroups():
-    study = estimates(0.4 * noise(40, 8) + noise(40, 1, seed=1))
-    with pytest.warns(gb.PriorWarning, match="slices of one population"):
-        gb.compare_clusters(study, [1, 2], prior=gb.ClusterPrior(form="sparse", nu=1000), **SHORT)
 
 
 @pytest.mark.slow
 def test_a_small_study_tells_two_clusters_from_three():
     study = estimates(0.3 * noise(10, 6) + 4 * (np.arange(10) % 2)[:, None])
-    result = gb.compare_clusters(study, [2, 3], prior=gb.ClusterPrior(form="grand-mean"), **SHORT)
+    result = gb.compare_clusters(study, [2, 3], prior=gb.ClusterPrior(form="raman"), **SHORT)
     assert -3 < result.table["log_evidence"].diff().iloc[1] < 0
     assert result.indistinguishable == []
     assert "only by leaving a cluster empty" in result.verdict
-
-
-@pytest.mark.slow
-def test_under_a_grand_mean_a_difference_is_weighed_at_even_odds():
-    points = np.array([[-1.0, 0.3], [-0.7, -0.2], [0.2, 0.5], [0.9, 0], [1.2, 0.4]])
-    fields = {"mean": 0.1, "grand_sd": 0.3, "between_sd": 0.6, "within_sd": 0.4, "nu": 8}
-    prior = gb.ClusterPrior(**fields, concentration=1.5)
-    fit = gb.fit(gb.Study.from_estimates(points, 0.12), 2, prior=prior, tune=100, **QUIET)
-    sparse = gb.ClusterPrior(form="sparse", **fields, concentration=1.5)
-    labels, terms = prior_averages.mixture(points, 0.12, sparse, [8], 2)
-    # A sparse prior gives both parameters a half, and each alone a quarter.
-    everything, first, second = np.moveaxis(terms[:, 1, :, :3], -1, 0)
-    both, is_split = (first + second - everything) * 2, np.ptp(labels, axis=1) > 0
-    without = 4 * np.stack([everything - first, everything - second], axis=-1).sum(axis=1)
-    value, se = prior_averages.ratio(
-        both[:, is_split].sum(axis=1, keepdims=True), both.sum(axis=1, keepdims=True) + without
-    )
-    table = fit.differences
-    np.testing.assert_array_less(
-        np.abs(table["probability"] - value), 4 * np.hypot(table["se"], se)
-    )
-    value, se = prior_averages.ratio(both @ (labels[:, 0] == labels[:, 4]), both.sum(axis=1))
-    assert fit.coassignment.iloc[0, 4] == pytest.approx(value, abs=4 * np.hypot(se, 0.01))
 
 
 def test_every_fit_has_a_coassignment(comparison):
@@ -209,9 +131,9 @@ def test_series_give_one_result_wherever_they_run(kind, tmp_path):
 def test_what_cannot_be_done_is_refused(comparison):
     study = two_groups()
     for call, message in [
-        (lambda: gb.fit(study, "Auto"), '"robust" or "auto"'),
+        (lambda: gb.fit(study, "Auto"), '"independent" or "auto"'),
         (lambda: gb.fit(study, "auto", max_clusters=1), "max_clusters"),
-        (lambda: gb.fit(study, "auto", sampler="nuts"), "Leave sampler out"),
+        (lambda: gb.fit(study, "auto", sampler="nuts"), "leave sampler out"),
         (lambda: gb.fit(study.select(study.subjects[:1]), "auto"), "two subjects or more"),
         (lambda: gb.compare_clusters(study, [1, "auto"]), "Use fit"),
         (lambda: comparison.fits[2].cluster_count, 'clusters="auto"'),
@@ -221,14 +143,46 @@ def test_what_cannot_be_done_is_refused(comparison):
             call()
 
 
-def test_chains_start_from_clear_groups_and_only_from_those():
-    rng, truth = np.random.default_rng(0), np.arange(300) % 3
-    x = rng.normal(size=(300, 6))
-    assert not clear_groups(x, 8, rng).any()
-    x[:5] += 20  # outliers
-    assert not clear_groups(x, 8, rng).any()
-    x[:5] -= 20
-    x[:, :2] += 10 * np.eye(3)[truth, :2]
-    labels = clear_groups(x, 8, rng)
-    np.testing.assert_array_equal(labels[:, None] == labels, truth[:, None] == truth)
-    assert clear_groups(x, 2, rng).max() == 1
+SHAPES = {
+    "gaussian": lambda z: z,
+    "skewed": lambda z: np.exp(0.8 * z),
+    "heavy-tailed": lambda z: z / np.sqrt(np.random.default_rng(1).chisquare(3, (len(z), 1)) / 3),
+    "flat": lambda z: 3 * ndtr(z),
+    "correlated": lambda z: 0.4 * z + noise(len(z), 1, seed=1),
+    "curved": lambda z: 0.6 * z + np.outer(z[:, 0] ** 2, [0, 0.6, 0, 0]),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
+def test_one_population_stays_one_whatever_its_shape(shape):
+    fit = gb.fit(estimates(SHAPES[shape](noise(120, 4))), **SHORT | {"tune": 200})
+    assert fit.cluster_count.at[1, "probability"] > 0.5
+    lean, flatness = fit.shape["skewness_lower"], fit.shape["excess_kurtosis"]
+    assert shape == "curved" or (lean.median() > 0) == (shape == "skewed")
+    assert {"flat": flatness.max() < 0, "heavy-tailed": flatness.min() > 1}.get(shape, True)
+
+
+@pytest.mark.slow
+def test_with_too_few_clusters_the_chains_visit_every_way_of_merging_the_groups():
+    groups = np.arange(45) % 3
+    study = gb.Study.from_estimates(0.5 * np.eye(6)[groups] + 0.05 * noise(45, 6), 0.02**2)
+    fit = gb.fit(study, 2, log_likelihood=False, **QUIET)
+    assert fit.diagnostics.converged
+    assert fit.coassignment.to_numpy()[groups[:, None] == groups].min() > 0.9
+
+
+def test_a_cluster_of_a_few_subjects_is_named_and_not_called_a_subgroup():
+    def doubt(*sizes):
+        return subgroup_doubt(pd.DataFrame(np.eye(len(sizes)).repeat(sizes, axis=0)).rename(str))
+
+    assert doubt(30) == doubt(26, 4) == ""
+    assert "no evidence of subgroups: it rests on a few subjects (28, 29)" in doubt(28, 2)
+    assert "too small to be subgroups" in doubt(15, 13, 2)
+
+
+def test_the_quick_search_finds_clear_groups():
+    truth = np.arange(90) % 3
+    levels = groupings(noise(90, 6) + 10 * np.eye(6)[truth], np.zeros(6), 4)
+    assert disagreement(levels[2][0][1], truth) == pytest.approx(0, abs=1e-9)
+    assert np.argmax([level[0][0] for level in levels]) == 2

@@ -31,7 +31,7 @@ class Page(HTMLParser):
 
 
 @pytest.mark.parametrize("kind", every_result.KINDS)
-@pytest.mark.usefixtures("mock_sampler")
+@pytest.mark.usefixtures("mock_evidence")
 def test_a_result_comes_back_whole(kind, tmp_path):
     result = every_result.make(kind)
     loaded = gb.load(result.save(tmp_path / "result.nc"))

@@ -14,7 +14,7 @@ import numpy as np
 
 from groupbayes.mixture.kernels.protocol import Kernel, Tuning
 from groupbayes.mixture.model.state import State
-from groupbayes.mixture.sampler.plan import plan
+from groupbayes.mixture.sampler.plan import SWEEP_COST, plan
 from groupbayes.mixture.sampler.warmup import NAN_REFUSES
 from groupbayes.mixture.surrogate.target import Target
 
@@ -38,13 +38,15 @@ class Rung:
             info = self.kernel.step(state, target, rng)
             if tuning:
                 self.kernel.adapt()
-        return sum(each.cost for each in info.values())
+        return SWEEP_COST + sum(each.cost for each in info.values())
 
 
 class _Leg:
     """What the two share of `Path`. Chains start at the ends, which `sweeps` have tuned."""
 
-    def __init__(self, bottom: Sequence[State], top: Sequence[State], sweeps: int, rng: Any) -> None:
+    def __init__(
+        self, bottom: Sequence[State], top: Sequence[State], sweeps: int, rng: Any
+    ) -> None:
         self._ends = bottom, top
         self._tunings, costs = [], []
         for position, states in enumerate(self._ends):
@@ -70,10 +72,10 @@ class GaussianLeg(_Leg):
     """Implements `Path`. The labels are summed out of the density and its slope."""
 
     name = "gaussian"
-    rungs = (12, 48)
-    spacing = 1.1
+    rungs = (10, 32)
+    spacing = 1.7
     respacings = 2
-    pilot_draws = 20
+    pilot_draws = 12
 
     def __init__(self, top: Target, posterior: Sequence[State], sweeps: int, rng: Any) -> None:
         # The surrogates' constants are large and known, so they stay out of the integral.

@@ -1,26 +1,39 @@
 """Jumps between rival partitions that no small step joins (Green 2003, automatic jumps).
 
-A survey before sampling fits a Gaussian to the population in each such *basin*. A jump keeps the
-position's standardised coordinates and takes them to another basin, with fresh Normal numbers for
-any that it lacks. The labels are summed out. A poor Gaussian lowers the acceptance and no more.
+A survey before sampling fits a Gaussian to the population in each such *basin*. A jump takes the
+position's standardised coordinates to another basin, with fresh Normal numbers for any that it
+lacks. No Gaussian fits well enough for that alone. So on the way the coordinates follow a
+Hamiltonian trajectory, whose potential turns slowly from one basin's into the other's. The change
+of energy decides, as in nonequilibrium candidate Monte Carlo. The labels are summed out.
 
 It is reversible under the target's cheap part, so a plan wraps it in `Corrected`.
 """
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from groupbayes.mixture.kernels.collapsed import CollapsedKernel
+from groupbayes.mixture.kernels.collapsed import CollapsedKernel, Walk
+from groupbayes.mixture.kernels.dynamics import gradient_of
 from groupbayes.mixture.kernels.geometry import places_of, shared_places
 from groupbayes.mixture.kernels.metric import Root
-from groupbayes.mixture.model.coordinates import blank_position, parts_of, with_clusters
+from groupbayes.mixture.kernels.protocol import metropolis
+from groupbayes.mixture.model.coordinates import (
+    blank_position,
+    parts_of,
+    population_of,
+    with_clusters,
+)
 from groupbayes.mixture.model.state import Prior, State
-from groupbayes.mixture.surrogate.target import Target
+from groupbayes.mixture.surrogate.target import Target, label_heights
 from groupbayes.numerics.streams import Stream
+
+_LENGTH, _MOST_LEAPS, _RUNAWAY = 8.0, 100, 1e3
+_RIVALS = 5.0  # nats; between basins further apart than this, jumps are tried ever less often
 
 
 class Chart:
@@ -58,10 +71,29 @@ class Basin(NamedTuple):
     root: Root
     inverse: Root
     log_volume: float
+    step: float
+    log_mass: float  # a rough one
 
     @classmethod
-    def of(cls, chart: Chart, centre: np.ndarray, root: Root) -> "Basin":
-        return cls(chart, centre, root, root.inverse(), root.log_volume)
+    def of(
+        cls, chart: Chart, centre: np.ndarray, root: Root, step: float, log_mass: float
+    ) -> "Basin":
+        return cls(chart, centre, root, root.inverse(), root.log_volume, step, log_mass)
+
+    def force(
+        self, point: np.ndarray, state: State, target: Target, noise: np.ndarray
+    ) -> np.ndarray:
+        """On `point`, which ends in this basin's coordinates. The Gumbel `noise` draws labels."""
+        spare, prior, data = len(point) - len(self.centre), target.prior, target.data(state)
+        position, labels = self.position(point[spare:]), np.zeros(len(noise), np.int64)
+        if self.chart.clusters > 1:
+            heights = label_heights(
+                data, population_of(prior, position), target.anchors, state.white
+            )
+            labels = np.argmax(heights + noise[:, : self.chart.clusters], axis=1)
+        held = prior, data, labels, self.chart.differs, position, state.white, 0 * state.white
+        pull = self.chart.gradient(gradient_of(*held)[2])
+        return np.append(-point[:spare], self.root.transposed().times(pull))
 
     def position(self, white: np.ndarray) -> np.ndarray:
         return self.chart.position(self.centre + self.root.times(white))
@@ -76,12 +108,34 @@ class Basin(NamedTuple):
         return self.inverse.times(entries - self.centre), order
 
 
-class BasinJumps(CollapsedKernel):
-    name = "basin"
+def _carried(
+    point: np.ndarray, old: Basin, new: Basin, state: State, target: Target, rng: Stream
+) -> tuple[np.ndarray, float]:
+    """The trajectory's end, and the kinetic energy that it gained."""
+    step, momentum = min(old.step, new.step) * rng.uniform(0.5, 1), rng.standard_normal(len(point))
+    leaps, before = min(math.ceil(_LENGTH / step), _MOST_LEAPS), momentum @ momentum / 2
+    shape = len(state.labels), max(old.chart.clusters, new.chart.clusters)
+    for share in (np.arange(leaps) + 0.5) / leaps:
+        point = point + step / 2 * momentum
+        pulls = [each.force(point, state, target, rng.gumbel(size=shape)) for each in (old, new)]
+        momentum += step * ((1 - share) * pulls[0] + share * pulls[1])
+        point += step / 2 * momentum
+        if not np.abs(momentum).max() < _RUNAWAY:
+            return point, math.inf
+    return point, momentum @ momentum / 2 - before
 
-    def __init__(self, basins: Sequence[Basin], tries: int = 1) -> None:
-        super().__init__(tries)
-        self._basins = basins
+
+class BasinJumps(CollapsedKernel):
+    """A jump costs many sweeps, so a step tries one with this `chance`."""
+
+    name = "basin"
+    evaluations = 250
+
+    def __init__(self, basins: Sequence[Basin], chance: float) -> None:
+        self._basins, self._chance = basins, chance
+
+    def applies(self, state: State, target: Target) -> bool:
+        return len(self._basins) > 1
 
     def _nearest(
         self, prior: Prior, position: np.ndarray, differs: np.ndarray
@@ -94,22 +148,34 @@ class BasinJumps(CollapsedKernel):
         ]
         return min(found, key=lambda each: each[1] @ each[1], default=None)
 
-    def propose(
+    def walk(self, state: State, target: Target, rng: Stream) -> Walk:
+        if rng.random() > self._chance or (proposal := self._jump(state, target, rng)) is None:
+            return state.position, state.differs, 0, 0
+        moved = replace(state, position=proposal[0], differs=proposal[1])
+        accepted = metropolis(target.collapsed(moved) - target.collapsed(state) + proposal[2], rng)
+        return moved.position, moved.differs, int(accepted), 1
+
+    def _jump(
         self, state: State, target: Target, rng: Stream
     ) -> tuple[np.ndarray, np.ndarray, float] | None:
+        """A position, which parameters differ, and the log Hastings factor; or nothing."""
         prior, count = target.prior, len(self._basins)
-        if count < 2 or (home := self._nearest(prior, state.position, state.differs)) is None:
+        if (home := self._nearest(prior, state.position, state.differs)) is None:
             return None
         number, white = (home[0] + int(rng.integers(1, count))) % count, home[1]
         old, new = self._basins[home[0]], self._basins[number]
-        extra = len(new.centre) - len(white)
-        spare = rng.standard_normal(extra) if extra > 0 else white[:-extra]
-        position = new.position(np.append(spare, white) if extra > 0 else white[-extra:])
-        back = self._nearest(prior, position, new.chart.differs)
+        if abs(new.log_mass - old.log_mass) > _RIVALS + 2 * rng.standard_exponential():
+            return None
+        fresh = rng.standard_normal(max(extra := len(new.centre) - len(white), 0))
+        point, heat = _carried(np.append(fresh, white), old, new, state, target, rng)
+        if not math.isfinite(heat):
+            return state.position, state.differs, -math.inf
+        spare, white = np.split(point, [max(-extra, 0)])
+        back = self._nearest(prior, position := new.position(white), new.chart.differs)
         if back is None or back[0] != number or np.any(np.diff(back[2]) < 0):
-            return None  # the reverse jump would not lead here
+            return state.position, state.differs, -math.inf  # the reverse jump would not lead here
         log_factor = new.log_volume - old.log_volume + extra * math.log(2 * math.pi) / 2
-        log_factor += math.copysign(spare @ spare / 2, extra)
+        log_factor += (fresh @ fresh - spare @ spare) / 2 - heat
         log_factor += math.lgamma(new.chart.clusters + 1) - math.lgamma(old.chart.clusters + 1)
         position = with_clusters(prior, position, rng.permutation(new.chart.clusters))
         return position, new.chart.differs.copy(), log_factor

@@ -8,7 +8,8 @@ import numpy as np
 
 from groupbayes.mixture.kernels.protocol import Info, Tally
 from groupbayes.mixture.model.state import State
-from groupbayes.mixture.surrogate.target import Target, collapsed_density, label_heights
+from groupbayes.mixture.surrogate.target import Target, label_heights
+from groupbayes.numerics.simd import inner
 from groupbayes.numerics.streams import Stream
 
 
@@ -19,34 +20,37 @@ def draw_labels(state: State, target: Target, rng: Stream) -> None:
     state.labels = np.argmax(heights + rng.gumbel(size=heights.shape), axis=1)
 
 
+type Walk = tuple[np.ndarray, np.ndarray, int, int]  # position, differs, accepted, tried
+
+
+@inner
+def accepts(log_odds: float, rng: np.random.Generator) -> bool:
+    return log_odds + rng.standard_exponential() > 0
+
+
 class CollapsedKernel:
     name: str
+    evaluations = 1  # of the density, that one try is worth
 
     def __init__(self, tries: int = 1) -> None:
         self._tries = tries
 
-    def propose(
-        self, state: State, target: Target, rng: Stream
-    ) -> tuple[np.ndarray, np.ndarray, float] | None:
-        """A position, which parameters differ, and the log Hastings factor; or nothing."""
+    def applies(self, state: State, target: Target) -> bool:
+        """Its own steps must not change the answer."""
+        raise NotImplementedError
+
+    def walk(self, state: State, target: Target, rng: Stream) -> Walk:
+        """All the tries. `state` stays as it is."""
         raise NotImplementedError
 
     def step(self, state: State, target: Target, rng: Stream) -> Info:
-        held = target.prior, target.data(state), target.anchors, state.white
-        level, accepted, tried = None, 0, 0
-        for _ in range(self._tries):
-            if (proposal := self.propose(state, target, rng)) is None:
-                continue
-            position, differs, log_factor = proposal
-            if level is None:
-                level = collapsed_density(*held, state.position, state.differs)
-            reached, tried = collapsed_density(*held, position, differs), tried + 1
-            if reached - level + log_factor + rng.standard_exponential() > 0:
-                state.position, state.differs, level = position, differs, reached
-                accepted += 1
+        if not self.applies(state, target):
+            return {}
+        position, differs, accepted, tried = self.walk(state, target, rng)
         if accepted:
+            state.position, state.differs = position, differs
             draw_labels(state, target, rng)
-        cost = (tried + 1) * (state.labels.max() + 2) * target.place_cost
+        cost = (tried * self.evaluations + 1) * (state.labels.max() + 2) * target.place_cost
         return {self.name: Tally(accepted, tried, 0, cost)} if tried else {}
 
     def adapt(self) -> None:

@@ -8,11 +8,12 @@ import math
 
 import numpy as np
 
-from groupbayes.mixture.kernels.collapsed import CollapsedKernel
+from groupbayes.mixture.kernels.collapsed import CollapsedKernel, Walk, accepts
 from groupbayes.mixture.model.coordinates import parts_of, weights_of
 from groupbayes.mixture.model.density import log_contrasts
 from groupbayes.mixture.model.state import Prior, State
-from groupbayes.mixture.surrogate.target import Target
+from groupbayes.mixture.surrogate.target import Target, collapsed_density
+from groupbayes.mixture.surrogate.transport import Tempered
 from groupbayes.numerics import linalg
 from groupbayes.numerics.simd import compiled, helper
 from groupbayes.numerics.streams import Stream
@@ -28,7 +29,7 @@ def _log_proposal(means: np.ndarray, sd: float) -> float:
     return linalg.log_sum_exp(logs) - math.log(len(_SIZES))
 
 
-@compiled
+@helper
 def toggle(
     prior: Prior, position: np.ndarray, differs: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, float]:
@@ -53,12 +54,31 @@ def toggle(
     return position, differs, sign * _log_proposal(offsets, sd)
 
 
+@compiled
+def _walk(
+    prior: Prior,
+    data: Tempered,
+    anchors: np.ndarray,
+    white: np.ndarray,
+    position: np.ndarray,
+    differs: np.ndarray,
+    tries: int,
+    rng: np.random.Generator,
+) -> Walk:
+    level, accepted = collapsed_density(prior, data, anchors, white, position, differs), 0
+    for _ in range(tries):
+        moved, differing, log_factor = toggle(prior, position, differs, rng)
+        reached = collapsed_density(prior, data, anchors, white, moved, differing)
+        if accepts(reached - level + log_factor, rng):
+            position, differs, level, accepted = moved, differing, reached, accepted + 1
+    return position, differs, accepted, tries
+
+
 class Differences(CollapsedKernel):
     name = "difference"
 
-    def propose(
-        self, state: State, target: Target, rng: Stream
-    ) -> tuple[np.ndarray, np.ndarray, float] | None:
-        if not (target.prior.is_sparse and state.differs.any()):
-            return None
-        return toggle(target.prior, state.position, state.differs, rng)
+    def applies(self, state: State, target: Target) -> bool:
+        return target.prior.is_sparse and bool(state.differs.any())
+
+    def walk(self, state: State, target: Target, rng: Stream) -> Walk:
+        return _walk(*target.arguments(state), self._tries, rng)

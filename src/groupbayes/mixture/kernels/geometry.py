@@ -100,7 +100,9 @@ def learned_geometry(prior: Prior, before: Geometry, seen: list[Observation]) ->
         return (1 - weight) * matrix + weight * np.diag(matrix.diagonal())
 
     by_stretch = unit**2 * information(gradients[:, scale])
-    stiffness = 1 + np.mean(forces.var(axis=0) + _STEADY * forces.mean(axis=0) ** 2, axis=1, dtype=float)
+    stiffness = 1 + np.mean(
+        forces.var(axis=0) + _STEADY * forces.mean(axis=0) ** 2, axis=1, dtype=float
+    )
     return Geometry(
         *Root(before.dense, before.sds).corrected(values, gradients),
         information(gradients[:, :size]),

@@ -30,6 +30,7 @@ _FIRST_STEP, _LONGEST_STEP, _ACCEPTANCE = 0.1, 1.0, 0.8
 _DIVERGENT, _FINER = -6.0, 3  # log odds; how many times shorter the steps then are
 _FIRST_WINDOW, _LAST_WINDOW = 10, 160  # trajectories
 _JUMP = 0.5  # the square that a slow variable should move, over that between independent draws
+_MOST_KEPT = 16  # metrics
 _SHORTEST = 0.02  # of the usual length
 
 
@@ -83,6 +84,7 @@ class Hamiltonian:
         self._tuning, self._region_of = tuning, region_of
         self._windows: dict[int, list[Observation]] = {}
         self._counts: dict[int, int] = {}
+        self._metrics: dict[tuple[object, ...], Metric] = {}
         self._last: tuple[Prior, int, float, Observation] | None = None
 
     def _geometry(self, region: int) -> Geometry:
@@ -90,6 +92,24 @@ class Hamiltonian:
 
     def _keep(self, region: int, geometry: Geometry) -> None:
         self._tuning |= {f"{name}_{region}": each for name, each in geometry._asdict().items()}
+        self._metrics.clear()
+
+    def _metric(self, region: int, state: State, target: Target) -> Metric:
+        held = b"" if target.held is None else target.held.tobytes()
+        key = (
+            region,
+            len(state.position),
+            np.bincount(state.labels).tobytes(),
+            state.differs.tobytes(),
+            held,
+        )
+        if key not in self._metrics:
+            if len(self._metrics) == _MOST_KEPT:
+                self._metrics.clear()
+            self._metrics[key] = make_metric(
+                target.prior, self._geometry(region), state, target.held
+            )
+        return self._metrics[key]
 
     def _steps(self, region: int, target: Target, rng: Stream) -> tuple[float, int]:
         usual, length = (float(self._tuning[f"{name}_{region}"]) for name in ("step", "length"))
@@ -105,7 +125,7 @@ class Hamiltonian:
             self._keep(region, first_geometry(state, target))
             self._tuning[f"step_{region}"] = np.array(_FIRST_STEP)
             self._tuning[f"length_{region}"] = np.array(_LENGTHS[0])
-        metric = make_metric(target.prior, self._geometry(region), state, target.held)
+        metric = self._metric(region, state, target)
         count, size = state.white.shape
         shapes = (
             size + len(metric.places),

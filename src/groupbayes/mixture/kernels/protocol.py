@@ -1,5 +1,6 @@
 """What every kernel is, and what it reports."""
 
+from operator import add
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -23,7 +24,7 @@ type Info = dict[str, Tally]  # by kernel
 
 def merged(first: Info, second: Info) -> Info:
     return first | {
-        name: Tally(*map(sum, zip(first.get(name, Tally()), tally, strict=True)))
+        name: Tally._make(map(add, first[name], tally)) if name in first else tally
         for name, tally in second.items()
     }
 

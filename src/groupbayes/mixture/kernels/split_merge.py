@@ -11,16 +11,18 @@ import math
 
 import numpy as np
 
-from groupbayes.mixture.kernels.collapsed import CollapsedKernel
+from groupbayes.mixture.kernels.collapsed import CollapsedKernel, Walk, accepts
 from groupbayes.mixture.model.coordinates import parts_of, weights_of, with_clusters
 from groupbayes.mixture.model.density import log_choices, log_normal
 from groupbayes.mixture.model.state import Prior, State
-from groupbayes.mixture.surrogate.target import Target
+from groupbayes.mixture.surrogate.target import Target, collapsed_density
+from groupbayes.mixture.surrogate.transport import Tempered
 from groupbayes.numerics import linalg
 from groupbayes.numerics.simd import compiled, helper
 from groupbayes.numerics.streams import Stream
 
 _DISTANCE = 4.5  # of a matched split, in SDs within the clusters
+_BOTH = 0.1  # the share of tries that merge and split, where K is learned
 _EVEN = 2.5  # its share of the weight has this Beta count on either side
 
 
@@ -75,7 +77,7 @@ def _log_split(
     return total
 
 
-@compiled
+@helper
 def split(
     prior: Prior, position: np.ndarray, differs: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, float]:
@@ -121,7 +123,7 @@ def split(
     return position, differs, -_log_split(prior, position, differs, old, new, matches)
 
 
-@compiled
+@helper
 def merge(
     prior: Prior, position: np.ndarray, differs: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, float]:
@@ -148,21 +150,41 @@ def merge(
     return with_clusters(prior, position, rows), differs, log_factor
 
 
+@compiled
+def _walk(
+    prior: Prior,
+    data: Tempered,
+    anchors: np.ndarray,
+    white: np.ndarray,
+    position: np.ndarray,
+    differs: np.ndarray,
+    tries: int,
+    rng: np.random.Generator,
+) -> Walk:
+    level, accepted, tried = collapsed_density(prior, data, anchors, white, position, differs), 0, 0
+    is_given = np.isfinite(prior.log_counts).sum() == 1
+    for _ in range(tries):
+        clusters, pick = len(parts_of(prior, position).logits), rng.random()
+        change = 0 if is_given or pick < _BOTH else 1 if pick < (1 + _BOTH) / 2 else -1
+        if prior.log_counts[clusters + change] == -np.inf or (clusters == 1 and change == 0):
+            continue
+        moved, differing, down, up = position, differs, 0.0, 0.0
+        if change <= 0:
+            moved, differing, down = merge(prior, moved, differing, rng)
+        if change >= 0:
+            moved, differing, up = split(prior, moved, differing, rng)
+        reached, tried = collapsed_density(prior, data, anchors, white, moved, differing), tried + 1
+        if accepts(reached - level + down + up, rng):
+            position, differs, level, accepted = moved, differing, reached, accepted + 1
+    return position, differs, accepted, tried
+
+
 class SplitMerge(CollapsedKernel):
     name = "split_merge"
 
-    def propose(
-        self, state: State, target: Target, rng: Stream
-    ) -> tuple[np.ndarray, np.ndarray, float] | None:
-        prior, clusters = target.prior, len(parts_of(target.prior, state.position).logits)
-        is_given = np.isfinite(prior.log_counts).sum() == 1
-        change = 0 if is_given else int(3 * rng.random()) - 1
-        if prior.log_counts[clusters + change] == -np.inf or (clusters, change) == (1, 0):
-            return None
-        if len(target.anchors):  # they hold the partition
-            return None
-        position, differs, log_factor = state.position, state.differs, 0.0
-        for move in [merge] * (change <= 0) + [split] * (change >= 0):
-            position, differs, own = move(prior, position, differs, rng)
-            log_factor += own
-        return position, differs, log_factor
+    def applies(self, state: State, target: Target) -> bool:
+        """Anchors hold the partition."""
+        return bool(np.isfinite(target.prior.log_counts[2:]).any()) and not len(target.anchors)
+
+    def walk(self, state: State, target: Target, rng: Stream) -> Walk:
+        return _walk(*target.arguments(state), self._tries, rng)

@@ -164,7 +164,7 @@ def log_gaps(prior: Prior, population: Population, slopes: Population) -> float:
     """-(gap / distance)^8 for each pair of clusters: a non-local prior (Fuquene et al. 2019).
 
     The distance between the means is Mahalanobis's, under the pair's average variances and inverse
-    correlations.
+    correlations. The variances include the resolution: a gap that no data could show is none.
     """
     (clusters, size), sds, total = population.means.shape, population.sds, 0.0
     steps, widths = np.empty(size), np.empty(size)
@@ -172,7 +172,9 @@ def log_gaps(prior: Prior, population: Population, slopes: Population) -> float:
         for other in range(k):
             for j in range(size):
                 flatness = 1 + FLAT_WIDENING * max(-population.tail[j], 0.0)
-                widths[j] = math.sqrt((sds[k, j] ** 2 + sds[other, j] ** 2) / 2 * flatness)
+                widths[j] = math.sqrt(
+                    (sds[k, j] ** 2 + sds[other, j] ** 2) / 2 * flatness + prior.resolution[j] ** 2
+                )
                 steps[j] = (population.means[k, j] - population.means[other, j]) / widths[j]
             first, second = population.precisions[k], population.precisions[other]
             square = (linalg.quadratic(first, steps) + linalg.quadratic(second, steps)) / 2
@@ -186,11 +188,12 @@ def log_gaps(prior: Prior, population: Population, slopes: Population) -> float:
                 slopes.means[k, j] += by_step / widths[j]
                 slopes.means[other, j] -= by_step / widths[j]
                 share = sds[k, j] ** 2 / (sds[k, j] ** 2 + sds[other, j] ** 2)
-                slopes.sds[k, j] -= by_step * steps[j] * share
-                slopes.sds[other, j] -= by_step * steps[j] * (1 - share)
+                by_width = -by_step * steps[j] * (1 - (prior.resolution[j] / widths[j]) ** 2)
+                slopes.sds[k, j] += by_width * share
+                slopes.sds[other, j] += by_width * (1 - share)
                 if population.tail[j] < 0:
                     flatness = 1 / FLAT_WIDENING - population.tail[j]
-                    slopes.tail[j] += by_step * steps[j] / (2 * flatness)
+                    slopes.tail[j] -= by_width / (2 * flatness)
     return total
 
 

@@ -123,7 +123,9 @@ def _gaps(prior: Prior, found: Clusters, sds: Any, clusters: int) -> None:
     first, second = np.triu_indices(clusters, 1)
     flatness = 1 + density.FLAT_WIDENING * pt.maximum(-found.shape[1], 0) if found.shape else 1
     steps = found.means[first] - found.means[second]
-    steps = (steps / pt.sqrt((sds[first] ** 2 + sds[second] ** 2) / 2 * flatness))[..., None]
+    steps = (
+        steps / pt.sqrt((sds[first] ** 2 + sds[second] ** 2) / 2 * flatness + prior.resolution**2)
+    )[..., None]
     squares = sum(
         pt.sum((found.whiteners[own] @ steps) ** 2, axis=(1, 2)) for own in (first, second)
     )

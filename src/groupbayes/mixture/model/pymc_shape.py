@@ -5,7 +5,15 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from groupbayes.mixture.model.shape import LEAN, LEAST_TAIL, NODE_WEIGHTS, NODES, bend, centred_square, warp
+from groupbayes.mixture.model.shape import (
+    LEAN,
+    LEAST_TAIL,
+    NODE_WEIGHTS,
+    NODES,
+    bend,
+    centred_square,
+    warp,
+)
 
 
 def _tails(value: Any, tail: Any) -> tuple[Any, Any]:

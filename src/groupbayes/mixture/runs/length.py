@@ -12,10 +12,13 @@ import xarray as xr
 from groupbayes.diagnostics import MAX_RHAT, MIN_ESS, Diagnostics
 from groupbayes.mixture.sampler.options import ENOUGH_DRAWS, Options
 
-_FIRST_SWEEPS, _MOST_SWEEPS = 2.0, 128.0  # a draw, at an effort of 1
+_FIRST_SWEEPS, _MOST_SWEEPS = 2.0, 200.0  # a draw, at an effort of 1
 _MOST_WORK = 2.0  # nominal seconds a draw
 _MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.25, 1.4, 4.0
-_HOPELESS_RHAT, _FAIR_TRIAL = 1.2, 8.0  # such chains stop once they have had these sweeps a draw
+_HOPELESS_RHAT, _FAIR_TRIAL = (
+    1.2,
+    0.2,
+)  # such chains stop once they have had this share of the limit
 
 
 class Round(NamedTuple):
@@ -34,11 +37,11 @@ def next_round(
     """An R-hat or ESS that is infinite or undefined counts as the worst."""
     if checks.converged or options.chains < 2 or options.chains * options.draws < ENOUGH_DRAWS:
         return None
-    if not checks.max_rhat < _HOPELESS_RHAT and last.sweeps >= _FAIR_TRIAL * options.effort:
+    limit = options.effort * min(_MOST_SWEEPS, _MOST_WORK / sweep_cost)
+    if not checks.max_rhat < _HOPELESS_RHAT and last.sweeps >= _FAIR_TRIAL * limit:
         return None
     shortfall = np.max([MIN_ESS / max(checks.min_ess, 1), (checks.max_rhat - 1) / (MAX_RHAT - 1)])
     wanted = np.fmin(np.maximum(_MARGIN * shortfall, _LEAST_GROWTH), _MOST_GROWTH)
-    limit = options.effort * min(_MOST_SWEEPS, _MOST_WORK / sweep_cost)
     if (growth := float(min(wanted, limit / last.sweeps))) < _LEAST_GROWTH:
         return None
     draws = options.draws - int(options.draws / growth)

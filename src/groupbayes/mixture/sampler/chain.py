@@ -14,7 +14,7 @@ from groupbayes.mixture.kernels.protocol import Info, Kernel, Tally, Tuning, mer
 from groupbayes.mixture.model.coordinates import blank_position, parts_of
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.state import State
-from groupbayes.mixture.sampler.plan import KERNELS, plan
+from groupbayes.mixture.sampler.plan import KERNELS, SWEEP_COST, plan
 from groupbayes.mixture.sampler.survey import Survey
 from groupbayes.mixture.sampler.warmup import FROM_NEAR, warm_up
 from groupbayes.mixture.surrogate.likelihoods import Likelihoods
@@ -101,7 +101,10 @@ class Chain:
         info: Info = dict.fromkeys(KERNELS, Tally())
         for _ in range(sweeps):
             info = merged(info, self.kernel.step(self.state, self.target, self.rng))
-        stats = {"sweeps": sweeps, "work": sum(each.cost for each in info.values())}
+        stats = {
+            "sweeps": sweeps,
+            "work": sweeps * SWEEP_COST + sum(each.cost for each in info.values()),
+        }
         for name, (accepted, tried, divergences, _) in info.items():
             stats[f"{name}_acceptance"] = accepted / tried if tried else np.nan
             stats[f"{name}_divergences"] = float(divergences)

@@ -15,6 +15,7 @@ from groupbayes.mixture.kernels.subjects import SubjectSteps
 from groupbayes.mixture.sampler.compose import Corrected, Sequence
 
 KERNELS = ("labels", "subject", "hamiltonian", "split_merge", "difference", "basin")
+SWEEP_COST = 1e-3  # nominal seconds of Python, beside what the kernels report
 
 
 def _one_region(labels: np.ndarray) -> int:
@@ -29,7 +30,7 @@ def plan(
         Labels(),
         SubjectSteps(tuning),
         Hamiltonian(tuning, region_of),
-        Corrected(SplitMerge(tries=6)),
-        Corrected(Differences(tries=4)),
-        Corrected(BasinJumps(basins, tries=2)),
+        Corrected(SplitMerge(tries=20)),
+        Corrected(Differences(tries=6)),
+        Corrected(BasinJumps(basins, chance=0.3)),
     )

@@ -41,7 +41,7 @@ from groupbayes.numerics.streams import Stream
 _SCOUT, _GLANCE, _LOOK = 0.4, 0.1, 0.6  # sweeps, as shares of `tune`
 _FEWEST_SWEEPS = 8
 # How many nats a partition may trail by: in the quick search, after a glance, and after a look.
-_SEARCH_MARGIN, _GLANCE_MARGIN, _LOOK_MARGIN = 25.0, 20.0, 10.0
+_SEARCH_MARGIN, _GLANCE_MARGIN, _LOOK_MARGIN = 25.0, 35.0, 10.0
 _TRIED_OF_EACH, _MOST_BASINS = 3, 7
 _ALIKE = 0.15  # a disagreement
 _CLEAR = 3.0  # standard errors between the clusters' means
@@ -156,7 +156,11 @@ def _pilot(rival: Rival, target: Target, sweeps: int, rng: Stream) -> Rival:
     log_mass = np.mean(levels) + entropy + math.lgamma(chart.clusters + 1)
     usual = np.eye(chart.clusters)[labels].sum(axis=0).argmax(axis=1)
     return Rival(
-        np.fmax(log_mass, -np.inf), usual, state, rival.tuning, Basin.of(chart, centre, root)
+        np.fmax(log_mass, -np.inf),
+        usual,
+        state,
+        rival.tuning,
+        Basin.of(chart, centre, root, float(rival.tuning["step_0"]), log_mass),
     )
 
 

@@ -12,6 +12,7 @@ For r >= 0, h = exp(t r). For r < 0 that would drop all unsolvable parameters at
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -94,9 +95,19 @@ class Target:
     def population(self, state: State) -> Population:
         return population_of(self.prior, state.position)
 
+    def arguments(self, state: State) -> tuple[Any, ...]:
+        """Those of `collapsed_density`."""
+        return (
+            self.prior,
+            self.data(state),
+            self.anchors,
+            state.white,
+            state.position,
+            state.differs,
+        )
+
     def collapsed(self, state: State) -> float:
-        held = self.prior, self.data(state), self.anchors, state.white
-        return collapsed_density(*held, state.position, state.differs)
+        return collapsed_density(*self.arguments(state))
 
     def place(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         """The subjects' parameters, and their heights."""
