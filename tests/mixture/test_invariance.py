@@ -25,7 +25,7 @@ pytestmark = pytest.mark.slow
 CASES, LIMIT = 1200, 4.0  # standard errors; with 30 statistics, 1 sound kernel in 500 passes it
 MODELS = {
     "auto": ("auto", gb.ClusterPrior(gap=1.5, between_sd=1.5, concentration=1.5)),
-    "given": (3, gb.ClusterPrior(form="grand-mean", gap=1, nu=4, between_sd=1.5)),
+    "given": (3, gb.ClusterPrior(form="grand-mean", gap=1, between_sd=1.5)),
     "raman": ("auto", gb.ClusterPrior(form="raman", kappa=0.5, nu=5, within_sd=0.7, scale_shape=2)),
 }
 
@@ -96,7 +96,7 @@ def basins(cases):
         if found:  # the shared entries stay as they are
             shared = len(found[0].centre) - 2 - 5
             centre[-shared:], sds[-shared:] = found[0].centre[-shared:], found[0].root.sds[-shared:]
-        found.append(Basin.of(chart, centre, Root.diagonal(sds, 0), 0.6, 0.0))
+        found.append(Basin.of(chart, centre, Root.diagonal(sds, 0), 0.25, 0.0))
     return found
 
 
@@ -107,7 +107,7 @@ KERNELS = {
     "retried": (lambda cases: hamiltonian.Hamiltonian(tuned(cases, 1.3), lambda _: 0), 2),
     "split_merge": (lambda cases: Corrected(SplitMerge(10)), 2),
     "difference": (lambda cases: Corrected(Differences(6)), 3),
-    "basin": (lambda cases: Corrected(BasinJumps(basins(cases), 1.0)), 1),
+    "basin": (lambda cases: Corrected(BasinJumps(basins(cases), 1.0)), 2),
 }
 
 

@@ -32,7 +32,7 @@ from groupbayes.mixture.model.state import Prior, State
 from groupbayes.mixture.surrogate.target import Target, label_heights
 from groupbayes.numerics.streams import Stream
 
-_LENGTH, _MOST_LEAPS, _RUNAWAY = 8.0, 100, 1e3
+_LENGTH, _MOST_LEAPS, _RUNAWAY = 6.0, 80, 1e3
 _RIVALS = 5.0  # nats; between basins further apart than this, jumps are tried ever less often
 
 
@@ -129,7 +129,7 @@ class BasinJumps(CollapsedKernel):
     """A jump costs many sweeps, so a step tries one with this `chance`."""
 
     name = "basin"
-    evaluations = 250
+    evaluations = 200
 
     def __init__(self, basins: Sequence[Basin], chance: float) -> None:
         self._basins, self._chance = basins, chance

@@ -32,5 +32,5 @@ def plan(
         Hamiltonian(tuning, region_of),
         Corrected(SplitMerge(tries=20)),
         Corrected(Differences(tries=6)),
-        Corrected(BasinJumps(basins, chance=0.3)),
+        Corrected(BasinJumps(basins, chance=0.5)),
     )
