@@ -72,7 +72,7 @@ nav:
       - models/index.md
       - glossary.md
       - citing.md
-      - upgrading.md
+      - CHANGELOG.md
   - Background:
       - methods.md
       - validation.md

@@ -166,7 +166,7 @@ def series(data):
     print(f"The sites move log Bayes factors by {np.median(abs(logs)):.2f} in the median,", end=" ")
     print(f"and means by at most {abs(gaps).max():.2f} posterior SDs.")
     print_templates(fit, Path(data) / "laterality")
-    options = {"prior": gb.ClusterPrior(nu=150, effect_sd=0.3), "draws": 300, "tune": 60} | QUIET
+    options = {"draws": 300, "tune": 60} | QUIET
     for (name, table), (source, group) in product(tables.items(), groups.items()):
         sites = gb.Study(group.hierarchy.subjects)
         fit = gb.fit(sites, 1, clustered="*", covariates=table, random_seed=1, **options)

@@ -32,7 +32,7 @@ def cases():
     yield (
         "2 parameters, no noise, fixed scale",
         gb.Study.from_estimates(points, 1e-8 * np.eye(2)),
-        gb.ClusterPrior(**fixed),
+        gb.ClusterPrior(form="raman", **fixed),
         [references.exact_evidence(marginals, k, 4.0) for k in CANDIDATES],
     )
     covariances = np.array([[0.1, 0.04], [0.04, 0.06]]) * rng.uniform(0.3, 2, (10, 1, 1))
@@ -40,14 +40,14 @@ def cases():
     yield (
         "2 parameters, noisy, fixed scale",
         gb.Study.from_estimates(points, covariances),
-        gb.ClusterPrior(**fixed),
+        gb.ClusterPrior(form="raman", **fixed),
         [references.exact_evidence(marginals, k, 4.0) for k in CANDIDATES],
     )
     scalars = points[:, 0], covariances[:, 0, 0]
     yield (
         "1 parameter, noisy, learned scale",
         gb.Study.from_estimates(*scalars),
-        gb.ClusterPrior(mean=0, nu=6, within_sd=0.5),
+        gb.ClusterPrior(form="raman", mean=0, nu=6, within_sd=0.5),
         [
             logsumexp(references.learned_scale_terms(*scalars, 0, 0.1, 6, 0.5, 0.5, k, 4.0)[2])
             for k in CANDIDATES

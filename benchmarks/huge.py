@@ -14,7 +14,7 @@ from groupbayes.io.mat import read_variables
 
 PRIORS = {
     "default": None,
-    "true spread": gb.ClusterPrior(form="grand-mean", within_sd=0.05, scale_shape=1000),
+    "true spread": gb.ClusterPrior(within_sd=0.05, scale_shape=1000),
 }
 
 if __name__ == "__main__":

@@ -1,9 +1,12 @@
-"""The real studies with the defaults, on one core, each candidate with its CPU time.
+"""The real studies with the defaults, on one core, each task with its CPU time.
 
-DATA holds laterality/ (Zeidman et al. 2019), pain/ and attention/. The tasks:
-    real_studies.py DATA laterality|pain independent 1 2 3   the evidence of those candidates
-    real_studies.py DATA laterality|pain covariates          K = 1 with the study's covariates
-    real_studies.py DATA alone                               single subjects, from three seeds
+DATA holds laterality/ (Zeidman et al. 2019), pain/, core-faces/, limbic/, measurements/ and
+attention/. STUDY is a name in `STUDIES`. The tasks:
+    real_studies.py DATA STUDY auto              learn the number of clusters
+    real_studies.py DATA STUDY one               fit K = 1
+    real_studies.py DATA STUDY independent 1 2   the evidence of those candidates
+    real_studies.py DATA STUDY covariates        K = 1 with the covariates of laterality or pain
+    real_studies.py DATA alone                   single subjects, from three seeds
 """
 
 import argparse
@@ -18,8 +21,26 @@ from scipy.io import loadmat
 
 import groupbayes as gb
 
-FILES = {"laterality": "laterality/sub-*/DCM_full.mat", "pain": "pain/study.toml"}
+FILES = {
+    "laterality": "laterality/sub-*/DCM_full.mat",
+    "pain": "pain/study.toml",
+    "faces": "core-faces/A/*.mat",
+    "limbic": "limbic/DCM*.mat",
+}
+ESTIMATES = FILES | {"laterality": "laterality/GCM_estimated.mat"}
+STUDIES = [*FILES, *(f"{name}-estimates" for name in ESTIMATES if name != "pain"), "iris"]
 OPTIONS = {"cores": 1, "progressbar": False}
+
+
+def read(data, name):
+    """The study, and the options that go with it."""
+    if name == "iris":  # measured to 0.1 cm
+        table = pd.read_csv(data / "measurements/iris.csv").drop(columns="Species")
+        return gb.Study.from_estimates(table, 0.1**2 / 12), {}
+    if name in FILES:
+        return gb.read_study(data / FILES[name]), {}
+    study = gb.read_study(data / ESTIMATES[name.removesuffix("-estimates")], estimates=True)
+    return study, {"clustered": "B"} if name == "laterality-estimates" else {}
 
 
 def covariates(data, name, study):
@@ -42,20 +63,21 @@ def describe(fit, study):
         away = (fit.cluster_means - study.priors["mean"]).abs() / study.priors["sd"]
         print(f"Sizes {fit.assignments.sum().round(1).tolist()}", end=", ")
         print(f"furthest mean {away.max().idxmax()} at {away.max().max():.1f} prior SDs")
-    rho = fit.idata["posterior"]["noise_autocorrelation"].mean(("chain", "draw"))
-    print(f"Autocorrelation, 10, 50 and 90%: {np.quantile(rho, [0.1, 0.5, 0.9]).round(2)}")
 
 
 def run(data, name, task, seed):
-    study, start = gb.read_study(data / FILES[name]), time.process_time()
-    if task == "covariates":
+    (study, options), start = read(data, name), time.process_time()
+    options |= OPTIONS | {"random_seed": seed}
+    if task in ("auto", "one"):
+        print(fit := gb.fit(study, 1 if task == "one" else task, **options))
+    elif task == "covariates":
         table = covariates(data, name, study)
-        print(fit := gb.fit(study, 1, covariates=table, random_seed=seed, **OPTIONS))
-        if name == "laterality":
+        print(fit := gb.fit(study, 1, covariates=table, **options))
+        if name != "pain":
             print(fit.effects.loc["LI"].filter(like="B:", axis=0).round(2).to_string())
     else:
         candidate = int(task) if task.isdigit() else task
-        print(result := gb.compare_clusters(study, [candidate], random_seed=seed, **OPTIONS))
+        print(result := gb.compare_clusters(study, [candidate], **options))
         fit = result.best
         for leg, ladder in result.ladders[candidate].children.items():
             print(leg, dict(ladder.sizes), f"se {ladder.attrs['se']:.2f}")
@@ -90,7 +112,7 @@ def alone(data):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("study", choices=[*FILES, "alone"])
+    parser.add_argument("study", choices=[*STUDIES, "alone"])
     parser.add_argument("tasks", nargs="*")
     parser.add_argument("--seed", type=int, default=1)
     given = parser.parse_args()

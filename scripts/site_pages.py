@@ -1,7 +1,7 @@
 """MkDocs hooks that add what lies outside docs/, so that the Markdown needs no special syntax.
 
-The README becomes the first page, the docstrings become reference.md, and the notebooks and
-models can be downloaded. Links are adjusted to match before MkDocs checks them.
+The README and the changelog become pages, the docstrings become reference.md, and the notebooks
+and models can be downloaded. Links are adjusted to match before MkDocs checks them.
 """
 
 import re
@@ -36,6 +36,7 @@ def on_config(config):
 
 def on_files(files, config):
     pages = {"index.md": (ROOT / "README.md").read_text("utf-8"), "reference.md": _reference()}
+    pages["CHANGELOG.md"] = (ROOT / "CHANGELOG.md").read_text("utf-8")
     copied = list(FILES)
     for folder, title in FOLDERS.items():
         names = sorted(path.name for path in (ROOT / folder).glob("[!.]*.*"))
@@ -49,6 +50,6 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, page, **_):
-    to_the_root = "docs/" if page.file.src_uri == "index.md" else "../"
+    to_the_root = "docs/" if page.file.src_uri in ("index.md", "CHANGELOG.md") else "../"
     markdown = markdown.replace(f"]({to_the_root}", "](")
     return re.sub(rf"\]\(({'|'.join(FOLDERS)})/?\)", r"](\1/index.md)", markdown)

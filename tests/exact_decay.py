@@ -30,5 +30,5 @@ def decay_study():
     joint = stats.multivariate_t(shape=(np.eye(3) + 1) / 4, df=4).logpdf(grid)
     together = logsumexp(joint + sum(np.ix_(*given_k[::5].T))) + 3 * np.log(0.1)
 
-    prior = gb.ClusterPrior(mean=0, kappa=1, nu=4, scale=1)
+    prior = gb.ClusterPrior(form="raman", mean=0, kappa=1, nu=4, scale=1)
     return study, prior, alone, together

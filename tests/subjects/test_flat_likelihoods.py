@@ -27,7 +27,7 @@ def heavy_tailed(p, data):
 def test_the_evidence_matches_a_grid(function, on_grid):
     data = pd.DataFrame({"subject": list("abcd"), "y": VALUES})
     study = gb.Study.from_likelihood(data, function, {"x": (0, 1)})
-    prior = gb.ClusterPrior(mean=0, kappa=1, nu=4, scale=1.0)
+    prior = gb.ClusterPrior(form="raman", mean=0, kappa=1, nu=4, scale=1.0)
     options = {"random_seed": 1, "progressbar": False, "target_se": 0.15, "log_likelihood": False}
     row = gb.compare_clusters(study, [1], prior=prior, **options).table.loc[1]
     z, variances = np.linspace(-6, 6, 401), np.geomspace(0.01, 300, 70)
