@@ -63,7 +63,9 @@ def _batch(points, variance, prior, clusters, rng):
     )
     penalty = np.zeros(_DRAWS)
     for a, b in itertools.combinations(range(clusters), 2):
-        widths = np.sqrt((sds[a] ** 2 + sds[b] ** 2) / 2 * (1 + 0.6 * np.maximum(-tail, 0)) + resolution**2)
+        widths = np.sqrt(
+            (sds[a] ** 2 + sds[b] ** 2) / 2 * (1 + 0.6 * np.maximum(-tail, 0)) + resolution**2
+        )
         u, v = (means[a] - means[b]) / widths
         square = np.mean((u**2 + v**2 - 2 * r[[a, b]] * u * v) / (1 - r[[a, b]] ** 2), axis=0)
         penalty += (prior["gap"] ** 2 / square) ** 4

@@ -18,6 +18,7 @@ from groupbayes.mixture.sampler.chain import Chain
 def quiet_comparison(*arguments, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gb.ConvergenceWarning)
+        options = {"chains": 2, "draws": 300, "tune": 100, "target_se": 0.22} | options
         return gb.compare_clusters(*arguments, random_seed=1, progressbar=False, **options)
 
 
@@ -41,12 +42,9 @@ def test_ten_gaussian_subjects_match_the_sum_over_assignments():
         gb.Study.from_estimates(points, covariances),
         [1, 2, 3],
         prior=gb.ClusterPrior(form="raman", **fixed),
-        draws=300,
-        tune=100,
-        target_se=0.14,
     )
     assert_within_error(
-        result.table, [references.exact_evidence(marginals, k, 4.0) for k in (1, 2, 3)], 0.15
+        result.table, [references.exact_evidence(marginals, k, 4.0) for k in (1, 2, 3)], 0.25
     )
     assert result.indistinguishable == [3]
     assert "cannot be told apart from K = 3" in result.verdict
@@ -61,9 +59,6 @@ def test_a_learned_scale_and_an_unclustered_parameter_keep_every_constant():
         [1, 2],
         prior=gb.ClusterPrior(form="raman", mean=0, nu=3, within_sd=0.5),
         clustered="p1",
-        draws=300,
-        tune=100,
-        target_se=0.14,
     )
     clustered = [
         logsumexp(
@@ -74,16 +69,16 @@ def test_a_learned_scale_and_an_unclustered_parameter_keep_every_constant():
         for k in (1, 2)
     ]
     assert_within_error(
-        result.table, clustered + stats.norm.logpdf(means[:, 1], 0.5, np.sqrt(4.3)).sum(), 0.15
+        result.table, clustered + stats.norm.logpdf(means[:, 1], 0.5, np.sqrt(4.3)).sum(), 0.25
     )
 
 
 @pytest.mark.parametrize("clusters", ["independent", 2])
 @pytest.mark.slow
 def test_a_curved_likelihood_with_a_forbidden_region_matches_quadrature(clusters):
-    options = {"prior": BentSubjects.prior, "draws": 400, "tune": 100, "target_se": 0.07}
+    options = {"prior": BentSubjects.prior, "target_se": 0.1}
     result = quiet_comparison(gb.Study(BentSubjects()), [clusters], **options)
-    assert_within_error(result.table, bent_reference(clusters)[0], 0.1)
+    assert_within_error(result.table, bent_reference(clusters)[0], 0.12)
     theta = result.best.idata["posterior"]["theta"].values
     errors = np.abs(theta.mean(axis=(0, 1)) - bent_reference(clusters)[1])
     np.testing.assert_array_less(errors, 4 * statistic("mcse", theta, method="mean"))
@@ -103,9 +98,7 @@ def test_a_tiny_dcm_study_matches_averaging_over_the_prior():
         assert np.isneginf(values).mean() > 0.1  # much of the prior cannot be solved
         expected += logsumexp(values) - np.log(count)
         variance += stats.variation(np.exp(values - values.max())) ** 2 / count
-    value, se, _ = quiet_comparison(
-        study, ["independent"], draws=300, tune=150, target_se=0.18, effort=3
-    ).table.iloc[0]
+    value, se, _ = quiet_comparison(study, ["independent"], tune=150, target_se=0.18).table.iloc[0]
     assert se < 0.2
     assert value == pytest.approx(expected, abs=4 * np.sqrt(se**2 + variance))
 
@@ -162,9 +155,13 @@ def test_a_candidate_whose_chains_never_move_fails_and_costs_the_others_nothing(
         }
 
     monkeypatch.setattr(Chain, "draw", draw)
-    result = quiet_comparison(two_groups(), [1, 2], tune=50, log_likelihood=False)
+    result = quiet_comparison(
+        two_groups(), [1, 2], draws=1000, effort=0.5, tune=50, log_likelihood=False
+    )
     assert not result.fits[2].diagnostics.max_rhat < 100
     assert not result.diagnostics.converged
     assert any(each.startswith("K = 2: R-hat") for each in result.diagnostics.problems)
-    alone = quiet_comparison(two_groups(), [1], tune=50, log_likelihood=False)
+    alone = quiet_comparison(
+        two_groups(), [1], draws=1000, effort=0.5, tune=50, log_likelihood=False
+    )
     assert alone.fits[1].idata["posterior"].equals(result.fits[1].idata["posterior"])

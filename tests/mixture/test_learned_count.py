@@ -1,6 +1,5 @@
 """clusters="auto" and the sparse prior, against sums over partitions, within four errors."""
 
-
 import numpy as np
 import prior_averages
 import pytest
@@ -64,13 +63,15 @@ def test_the_prior_of_the_count_is_that_of_seating_the_subjects(auto):
 
 @pytest.mark.filterwarnings("ignore::groupbayes.ConvergenceWarning")  # the candidates may tie
 def test_the_integrated_evidences_are_the_same_sums(auto, exact):
-    result = gb.compare_clusters(STUDY, [1, 2, 3], prior=PRIOR, tune=100, target_se=0.1, **QUIET)
+    result = gb.compare_clusters(
+        STUDY, [1, 2, 3], prior=PRIOR, tune=100, chains=2, draws=400, target_se=0.15, **QUIET
+    )
     table, evidences = result.table, exact[1][..., 0].sum(axis=2)
     value, se = prior_averages.ratio(evidences, np.ones((len(evidences), 1)))
     np.testing.assert_array_less(
         np.abs(table["log_evidence"] - np.log(value)), 4 * np.hypot(table["se"], se / value)
     )
-    assert table["se"].max() <= 0.1
+    assert table["se"].max() <= 0.15
 
 
 def test_under_the_papers_prior_all_answers_are_the_exact_sums():

@@ -9,7 +9,7 @@ draw itself, which makes the inverse of that estimate right on average.
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.special import logsumexp, ndtri
+from scipy.special import logsumexp, ndtr, ndtri
 
 from groupbayes.evidence.gaussian import Gaussian
 from groupbayes.mixture.hypotheses.ratio import Ratio, Row, mean_ratio
@@ -19,6 +19,7 @@ from groupbayes.mixture.model.moments import gaussian_cores
 from groupbayes.mixture.model.shape import own_sd
 from groupbayes.mixture.model.state import Population, Prior
 from groupbayes.mixture.sampler.draws import Draws
+from groupbayes.mixture.surrogate.gaussian import times
 
 _STEP, _FLATTEST = 0.7, 0.3  # of the finite differences and the curvature, in a Gaussian's units
 _WORK, _FEWEST_DRAWS = 6.0, 150  # nominal seconds for all tests; draws for each
@@ -66,16 +67,18 @@ class _Leaf:
         mean, variance = row_prior(prior, population, row)
         self.before = Gaussian(matrix @ mean, matrix * variance @ matrix.T)
         self._moves = np.linalg.solve(self.before.covariance, matrix * variance)
-        self._rows, self._clusters = _direction(row, population), clusters
-        regressor = self._rows[labels] + prior.design @ self._rows[clusters:]
-        centres, precisions = gaussian_cores(population, prior.design, labels)
-        information = self._moves @ np.tensordot(regressor**2, precisions, 1) @ self._moves.T
-        information += np.linalg.inv(self.before.covariance)
-        self.root = np.linalg.cholesky(np.linalg.inv(information))
+        self._rows = _direction(row, population)
+        self._regressor = self._rows[labels] + prior.design @ self._rows[clusters:]
+        places = parts_of(prior, np.arange(len(self._position), dtype=float))
+        self._places = (
+            np.vstack([places.means, places.effects]).astype(int),
+            places.scale.astype(int),
+        )
         # In units that do not depend on the scale, or else a leaf would depend on its start.
-        units = population.sds[labels] / np.exp(parts_of(prior, self._position).scale)
+        units = population.sds[labels] / np.exp(self._position[self._places[1]])
         units = own_sd(units, population.spreads[:, None], population.reach)
-        pair = (self._x - centres) / units, regressor[:, None] / units
+        residuals = self._x - population.means[labels] - prior.design @ population.effects
+        pair = residuals / units, self._regressor[:, None] / units
         self._sums = [np.sum(a * b, axis=0) for a, b in combinations_with_replacement(pair, 2)]
 
     def _likely_scale(self, shifts: np.ndarray | float) -> np.ndarray:
@@ -88,37 +91,63 @@ class _Leaf:
             / 2
         )
 
+    def _positions(self, changes: np.ndarray) -> np.ndarray:
+        shifts, positions = changes @ self._moves, np.tile(self._position, (len(changes), 1))
+        positions[:, self._places[0]] += self._rows[:, None] * shifts[:, None]
+        positions[:, self._places[1]] += self._likely_scale(shifts) - self._likely_scale(0.0)
+        return positions
+
     def log_density(self, changes: np.ndarray, with_gaps: bool = True) -> np.ndarray:
         """`changes` is (point, row of the matrix)."""
-        shifts, positions = changes @ self._moves, np.tile(self._position, (len(changes), 1))
-        places = parts_of(self._prior, np.arange(len(self._position), dtype=float))
-        coefficients = np.vstack([places.means, places.effects]).astype(int)
-        positions[:, coefficients] += self._rows[:, None] * shifts[:, None]
-        positions[:, places.scale.astype(int)] += self._likely_scale(shifts) - self._likely_scale(
-            0.0
-        )
         prior = self._prior if with_gaps else self._prior._replace(gap=0.0)
-        return joint_densities(prior, positions, self._differs, self._labels, self._x)
-
-    def log_mass(self, rng: np.random.Generator) -> float:
-        size = len(self.root)
-        steps, pairs = _STEP * np.eye(size), np.triu_indices(size, 1)
-        points = np.vstack([np.zeros(size), steps, -steps, steps[pairs[0]] + steps[pairs[1]]])
-        level, up, down, both = np.split(
-            self.log_density(points @ self.root.T), [1, size + 1, 2 * size + 1]
+        return joint_densities(
+            prior, self._positions(changes), self._differs, self._labels, self._x
         )
+
+    def _rough_gaussian(self) -> tuple[np.ndarray, np.ndarray]:
+        """The centre and the root under Gaussian clusters. Any start on the leaf gives the same."""
+        weights = self._sums[2] * np.exp(
+            -2 * self._likely_scale(best := self._sums[1] / self._sums[2])
+        )
+        centre = np.linalg.solve(
+            self._moves * weights @ self._moves.T, self._moves @ (weights * best)
+        )
+        population = population_of(self._prior, self._positions(centre[None])[0])
+        means, precisions = gaussian_cores(population, self._prior.design, self._labels)
+        pull = self._moves @ (self._regressor @ times(precisions, self._x - means))
+        before = np.linalg.inv(self.before.covariance)
+        pull += before @ (self.before.mean - self.value - centre)
+        covariance = np.linalg.inv(
+            before + self._moves @ np.tensordot(self._regressor**2, precisions, 1) @ self._moves.T
+        )
+        return centre + covariance @ pull, np.linalg.cholesky(covariance)
+
+    def _proposal(self) -> tuple[np.ndarray, np.ndarray]:
+        """That Gaussian after one Newton step on the true density."""
+        centre, root = self._rough_gaussian()
+        steps, pairs = _STEP * np.eye(size := len(root)), np.triu_indices(size, 1)
+        points = np.vstack([np.zeros(size), steps, -steps, steps[pairs[0]] + steps[pairs[1]]])
+        logs = np.maximum(self.log_density(centre + points @ root.T), -1e100)
+        level, up, down, both = np.split(logs, [1, size + 1, 2 * size + 1])
         curvature = np.diag(2 * level - up - down)
         curvature[pairs] = curvature.T[pairs] = up[pairs[0]] + up[pairs[1]] - both - level
-        sizes, axes = np.linalg.eigh(np.clip(np.nan_to_num(curvature) / _STEP**2, -1e3, 1e3))
-        sizes = np.maximum(sizes, _FLATTEST)
-        slope = np.nan_to_num(up - down) / (2 * _STEP) @ axes / np.sqrt(sizes)
-        centre = np.clip(slope, -4, 4)
-        white = rng.standard_normal((4 * size, size))
-        white[:, 0] = ndtri((np.arange(len(white)) + rng.random(len(white))) / len(white))
-        found = self.log_density(((centre + white) / np.sqrt(sizes)) @ axes.T @ self.root.T)
-        logs = np.append(found, level) + np.sum(np.vstack([white, centre]) ** 2, axis=1) / 2
-        volume = np.sum(np.log(self.root.diagonal() * np.sqrt(2 * np.pi / sizes)))
-        return float(np.logaddexp.reduce(logs) - np.log(len(logs)) + volume)
+        sizes, axes = np.linalg.eigh(np.clip(curvature / _STEP**2, -1e3, 1e3))
+        axes = axes / np.sqrt(np.maximum(sizes, _FLATTEST))
+        return centre + root @ axes @ np.clip((up - down) / (2 * _STEP) @ axes, -6, 6), root @ axes
+
+    def log_mass(self, rng: np.random.Generator) -> float:
+        """The points are evenly spaced in the first coordinate's quantiles, from the draw's own."""
+        centre, root = self._proposal()
+        white = rng.standard_normal((4 * len(root) + 1, len(root)))
+        white[0] = np.linalg.solve(root, -centre)
+        white[1:, 0] = ndtri((ndtr(white[0, 0]) + np.arange(1, len(white)) / len(white)) % 1).clip(
+            -8, 8
+        )
+        logs = (
+            self.log_density(centre + white @ root.T)
+            + np.sum(white**2 + np.log(2 * np.pi), axis=1) / 2
+        )
+        return float(np.logaddexp.reduce(logs) - np.log(len(logs)) + np.linalg.slogdet(root)[1])
 
 
 def _affordable_draws(draws: Draws, size: int, tests: int) -> float:

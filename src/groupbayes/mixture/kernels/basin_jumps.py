@@ -149,11 +149,16 @@ class BasinJumps(CollapsedKernel):
         return min(found, key=lambda each: each[1] @ each[1], default=None)
 
     def walk(self, state: State, target: Target, rng: Stream) -> Walk:
-        if rng.random() > self._chance or (proposal := self._jump(state, target, rng)) is None:
+        if rng.random() > self._chance or (proposal := self.proposal(state, target, rng)) is None:
             return state.position, state.differs, 0, 0
-        moved = replace(state, position=proposal[0], differs=proposal[1])
-        accepted = metropolis(target.collapsed(moved) - target.collapsed(state) + proposal[2], rng)
-        return moved.position, moved.differs, int(accepted), 1
+        return proposal[0].position, proposal[0].differs, int(metropolis(proposal[1], rng)), 1
+
+    def proposal(self, state: State, target: Target, rng: Stream) -> tuple[State, float] | None:
+        """With its log odds. Its labels are not drawn yet."""
+        if (jump := self._jump(state, target, rng)) is None:
+            return None
+        moved = replace(state, position=jump[0], differs=jump[1])
+        return moved, target.collapsed(moved) - target.collapsed(state) + jump[2]
 
     def _jump(
         self, state: State, target: Target, rng: Stream

@@ -2,7 +2,7 @@
 
 A scout first warms up under one cluster, which fits the surrogates where the group holds its
 subjects. Short pilots then try partitions under those surrogates alone, and weigh them by Laplace's
-method. Those weights only choose starts and jumps. The chains decide every probability.
+method and then by trial jumps. Those weights only choose starts and jumps. The chains decide every probability.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from groupbayes.mixture.kernels.basin_jumps import Basin, Chart
+from groupbayes.mixture.kernels.basin_jumps import Basin, BasinJumps, Chart
 from groupbayes.mixture.kernels.collapsed import draw_labels
 from groupbayes.mixture.kernels.differences import Differences
 from groupbayes.mixture.kernels.dynamics import gradient_of
@@ -42,6 +42,7 @@ _SCOUT, _GLANCE, _LOOK = 0.4, 0.1, 0.6  # sweeps, as shares of `tune`
 _FEWEST_SWEEPS = 8
 # How many nats a partition may trail by: in the quick search, after a glance, and after a look.
 _SEARCH_MARGIN, _GLANCE_MARGIN, _LOOK_MARGIN = 25.0, 35.0, 10.0
+_TRIAL_JUMPS, _MOST_HEAT = 10, 20.0  # beyond these nats of heat, jumps say little about masses
 _TRIED_OF_EACH, _MOST_BASINS = 3, 7
 _ALIKE = 0.15  # a disagreement
 _CLEAR = 3.0  # standard errors between the clusters' means
@@ -178,6 +179,26 @@ def _leading(rivals: list[Rival], margin: float) -> list[Rival]:
     return kept[:_MOST_BASINS]
 
 
+def _reweighed(rival: Rival, first: Rival, target: Target, rng: Stream) -> Rival:
+    """Jumps to and fro lose about the same heat, so half the gap of their odds is that of the masses."""
+    assert rival.basin is not None and first.basin is not None
+    jumps, odds = (
+        BasinJumps([each._replace(log_mass=0.0) for each in (first.basin, rival.basin)], 1),
+        [],
+    )
+    for start in (first, rival):
+        kernel, logs = Sequence(Labels(), Hamiltonian(start.tuning, lambda _: 0)), []
+        for _ in range(_TRIAL_JUMPS):
+            kernel.step(start.state, target, rng)
+            found = jumps.proposal(start.state, target, rng)
+            logs.append(np.fmax(found[1] if found else -np.inf, -1e3))
+        odds.append(np.quantile(logs, 0.7))
+    if -sum(odds) / 2 > _MOST_HEAT:
+        return rival
+    log_mass = first.log_mass + (odds[0] - odds[1]) / 2
+    return rival._replace(log_mass=log_mass, basin=rival.basin._replace(log_mass=log_mass))
+
+
 def _rivals(
     hierarchy: Hierarchy, scout: State, target: Target, thetas: np.ndarray, tune: int, rng: Stream
 ) -> list[Rival]:
@@ -211,14 +232,17 @@ def _rivals(
             own = [glance(labels, count) for labels in promising(level, _TRIED_OF_EACH)]
             found += own
             best, newest = (max(each.log_mass for each in part) for part in (found, own))
-            if count > favourite and newest < best - _LOOK_MARGIN / 2:
+            if count > favourite and newest < best - _LOOK_MARGIN:
                 break
     else:
         starts = promising(levels[-1], _MOST_BASINS) + [level[0][1] for level in levels[:-1]]
         found = [glance(labels, hierarchy.clusters) for labels in starts]
     if len(found := _leading(found, _GLANCE_MARGIN)) == 1:
         return found
-    return _leading([_pilot(each, target, int(_LOOK * tune), rng) for each in found], _LOOK_MARGIN)
+    first, *rest = _leading(
+        [_pilot(each, target, int(_LOOK * tune), rng) for each in found], _GLANCE_MARGIN
+    )
+    return _leading([first, *(_reweighed(each, first, target, rng) for each in rest)], _LOOK_MARGIN)
 
 
 def make_survey(hierarchy: Hierarchy, tune: int, rng: Stream) -> Survey:
