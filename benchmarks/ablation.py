@@ -58,7 +58,8 @@ def efficiency(study, options, without):
         Chain.draw = draw
     counts = fit.idata["posterior"].dataset.get("occupied_clusters")
     seen = "" if counts is None else f", {np.count_nonzero(np.diff(counts))} changes of K"
-    return f"{np.nan_to_num(fit.diagnostics.min_ess) / sum(spent):.2f}, R-hat {fit.diagnostics.max_rhat:.2f}{seen}"
+    checks = fit.diagnostics
+    return f"{np.nan_to_num(checks.min_ess) / sum(spent):.2f}, R-hat {checks.max_rhat:.2f}{seen}"
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Simulated estimates of known shapes. Each population has 8 parameters unless it says otherwise."""
+"""Simulated estimates of known shapes. Each has 8 parameters unless it says otherwise."""
 
 import numpy as np
 

@@ -22,7 +22,7 @@ SIGNS, SHARES = np.array([[1.0, 1, 1], [-1, 1, 1]])[:, None], np.array([0.7, 0.3
 
 
 class MirroredSubjects:
-    """The first parameter is at times seen with the wrong sign, so each likelihood has two modes."""
+    """The first parameter is at times seen with the wrong sign, which gives two modes."""
 
     is_gaussian, cost = False, 1e-5
 

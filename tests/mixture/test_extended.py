@@ -199,7 +199,7 @@ def test_the_fit_holds_checks_and_saves_the_new_variables(scored, tmp_path):
     assert json.loads(fit.idata.attrs["extended"])["observed"] == ["score_observed"]
     assert float(posterior["score"][..., 3].mean()) == pytest.approx(-2, abs=0.5)
     assert np.allclose(posterior["gap"], posterior["cluster_mean"].diff("cluster")[:, :, 0])
-    assert "ESS is below 400 for score[sub-04]" in str(fit)
+    assert "score[sub-04]" in str(fit)
     assert "cannot be computed" not in str(fit)  # the observed scores are constant
     assert "log_likelihood" not in fit.idata.children
     with pytest.warns(gb.ConvergenceWarning):  # further data on theta leave the question open

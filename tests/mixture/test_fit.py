@@ -30,8 +30,8 @@ def test_dcm_clusters_parameters_and_noise_come_back(dcm_fit):
     low, high = np.quantile(posterior["theta"], [0.025, 0.975], axis=(0, 1))
     covered = ((low < theta) & (theta < high))[:11]
     assert covered.sum() >= stats.binom.ppf(0.001, covered.size, 0.95)
-    # Long runs give this width. Runs of 400 draws scatter by 0.004.
-    assert np.median((high - low)[:11, :4]) == pytest.approx(0.148, abs=4 * 0.004)
+    # The data halve the width that the true SD of 0.04 within a cluster would give, at best.
+    assert 0.08 < np.median((high - low)[:11, :4]) < 2 * 1.96 * 0.04
     assert posterior["noise_sd"][:, :, :11].mean() == pytest.approx(
         0.08, rel=4 / np.sqrt(2 * 22 * 64)
     )

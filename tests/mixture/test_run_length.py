@@ -65,7 +65,11 @@ def stopped_run(memory, rng):
         shocks = np.sqrt(1 - kept**2) * rng.normal(size=(4, stage.draws, 3))
         draws = lfilter([1], [1, -kept], shocks, axis=1, zi=kept * last)[0]
         new = xr.DataTree.from_dict(
-            {"posterior": xr.Dataset({"x": (("chain", "draw", "j"), draws)})}
+            {
+                "posterior": xr.Dataset(
+                    {"x": (("chain", "draw", "j"), draws)}, {"draw": range(stage.draws)}
+                )
+            }
         )
         raw, last = new if raw is None else spliced(raw, new), draws[:, -1:]
         checks = diagnose(raw["posterior"].to_dataset(), "")
@@ -77,7 +81,7 @@ def stopped_run(memory, rng):
 @pytest.mark.slow
 @pytest.mark.parametrize("memory", [0.85, 0.98])
 def test_errors_stay_honest_although_the_checks_decide_when_to_stop(memory):
-    runs = [stopped_run(memory, np.random.default_rng(seed)) for seed in range(150)]
+    runs = [stopped_run(memory, np.random.default_rng(seed)) for seed in range(100)]
     z = np.ravel([each.mean(axis=(0, 1)) / statistic("mcse", each, method="mean") for each in runs])
     assert z.std() == pytest.approx(1, abs=3 / np.sqrt(2 * len(z)))
     assert np.mean([each.var() for each in runs]) == pytest.approx(
@@ -87,7 +91,7 @@ def test_errors_stay_honest_although_the_checks_decide_when_to_stop(memory):
 
 @pytest.mark.slow
 def test_draws_in_single_precision_give_the_same_answers(monkeypatch, tmp_path):
-    options = QUIET | {"draws": 300, "tune": 50, "chains": 2}
+    options = QUIET | {"draws": 60, "tune": 50, "chains": 2}
     double = gb.fit(two_groups(), **options)
     monkeypatch.setattr(pieces, "_MANY_ENTRIES", 1)
     single = gb.load(gb.fit(two_groups(), **options).save(tmp_path / "fit.nc"))

@@ -120,7 +120,7 @@ def fit(
     max_clusters : int
         The most that "auto" allows.
     prior : ClusterPrior, optional
-        The default learns the clusters' skew and tails. `ClusterPrior(form="raman")` is the paper's.
+        The default learns skew and tails. `ClusterPrior(form="raman")` is the paper's.
     clustered : str or list of str, optional
         Which parameters the clusters describe: names, groups such as "B" or "transit", or
         wildcards; "*" is all. The default for a DCM is A, B, C and D.

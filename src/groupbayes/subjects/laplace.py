@@ -75,7 +75,7 @@ def _likelihood(fit: Laplace) -> tuple[np.ndarray, float, np.ndarray, np.ndarray
 
     Where the data say little that is nearly a straight line, which holds only near the estimate
     but would rise for ever. So it gets the least curvature that puts its peak within `_TRUSTED`
-    along each axis. The subject's posterior mean and evidence under its own prior stay as they were.
+    along each axis. Under its own prior, the subject keeps its posterior mean and its evidence.
     """
     if not fit.names or not np.isfinite([*fit.mean, *fit.prior_mean, fit.log_evidence]).all():
         raise InputError("the estimates are empty or not finite. Estimate the DCM again.")

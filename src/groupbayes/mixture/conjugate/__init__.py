@@ -1,1 +1,1 @@
-"""Gaussian clusters with conjugate priors: the model of Raman et al., and fits of formats 1 and 2."""
+"""Gaussian clusters with conjugate priors: Raman's model, and fits of formats 1 and 2."""

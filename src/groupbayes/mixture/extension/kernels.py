@@ -77,7 +77,7 @@ class ClusterSwaps:
     def step(self, state: State, target: Target, rng: Stream) -> Info:
         total, accepted = self._given.additions.total, 0
         for axes in self._ways:
-            # A cluster may be drawn twice, or else a symmetric pair would swap in strict alternation.
+            # A cluster may be drawn twice, or else a symmetric pair would strictly alternate.
             order = swap(self._clusters, *rng.integers(self._clusters, size=2))
             trial = renumbered(point := point_at(self._given, state, target), order, axes)
             if metropolis(total(trial) - total(point), rng):

@@ -13,7 +13,7 @@ UNCONSTRAINED = "unconstrained:"  # before the names of the new variables, in ra
 def population_point(
     prior: Prior, position: np.ndarray, labels: np.ndarray, clusters: int
 ) -> Point:
-    """Where K is learned no term reads single clusters, but the point must have `clusters` of them."""
+    """Where K is learned no term reads single clusters, but the point must have `clusters`."""
     population, scale = population_of(prior, position), parts_of(prior, position).scale
     sds, slots = population.sds, np.minimum(np.arange(clusters), len(population.weights) - 1)
     return {

@@ -27,7 +27,7 @@ _RESERVED = frozenset(
     {
         *("chain", "draw", "cluster_sd", "cluster_covariance", "within_sd", "population_mean"),
         *("occupied_clusters", "noise_sd", "noise_autocorrelation", "components", "differs", "nu"),
-        *("skew", "tail", "spread_scatter", "position", "order", *POPULATION),
+        *("skew", "tail", "spread_scatter", *POPULATION),
     }
 )
 _ANY_COUNT = 10**9

@@ -6,6 +6,7 @@ residuals. The density on a leaf is normalised by importance sampling. One of it
 draw itself, which makes the inverse of that estimate right on average.
 """
 
+import math
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -177,7 +178,7 @@ def leaf_ratio(
 
     Two clusters are compared in the draws that let them differ, against a null without gaps.
     """
-    usable = np.ones(np.prod(draws.shape), bool)
+    usable = np.ones(math.prod(draws.shape), bool)
     if is_difference := len(row.clusters) == 2:
         usable = draws.differs[..., matrix.any(axis=0)].all(axis=-1).ravel()
     interest = usable * (1.0 if interest is None else interest)

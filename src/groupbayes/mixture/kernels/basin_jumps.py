@@ -122,7 +122,7 @@ def _carried(
         point += step / 2 * momentum
         if not np.abs(momentum).max() < _RUNAWAY:
             return point, math.inf
-    return point, momentum @ momentum / 2 - before
+    return point, float(momentum @ momentum / 2 - before)
 
 
 class BasinJumps(CollapsedKernel):

@@ -117,8 +117,8 @@ def make_metric(prior: Prior, geometry: Geometry, state: State, held: np.ndarray
     places, size = places_of(prior, state.position), len(prior.mean)
     clusters, differing = len(places.logits), np.flatnonzero(state.differs)
     members = np.bincount(state.labels, minlength=clusters)[:, None, None]
-    own = [places.logits[:, None], places.means[:, differing], places.stretches]
-    own = np.hstack(own + [places.correlations] * prior.is_raman)
+    columns = [places.logits[:, None], places.means[:, differing], places.stretches]
+    own = np.hstack(columns + [places.correlations] * prior.is_raman)
     precisions = np.tile(np.eye(own.shape[1]), (clusters, 1, 1))
     precisions[:, :1, :1] = 2 * prior.concentration + members
     means, end = slice(1, 1 + len(differing)), len(differing) + 2 * size + 2

@@ -53,7 +53,7 @@ def accept_subjects(
         return accepted
     # Terms that tie the subjects decide for one after another (Christen and Fox 2005).
     level = target.log_joint(state)
-    for n in np.flatnonzero(accepted):
+    for n in np.flatnonzero(accepted).tolist():
         (trial := state.copy()).adopt(proposal, n)
         accepted[n] = metropolis((reached := target.log_joint(trial)) - level, rng)
         if accepted[n]:

@@ -54,7 +54,7 @@ class SubjectSteps:
         log_odds += heights - target.place(state)[1]
         log_odds -= np.sum(proposal.others**2 - state.others**2, axis=1) / 2
         self._accepted = accept_subjects(state, proposal, log_odds, target, rng)
-        unsolved, cost = np.isneginf(proposal.excess).sum(), 2 * target.place_cost
+        unsolved, cost = int(np.isneginf(proposal.excess).sum()), 2 * target.place_cost
         return {"subject": Tally(self._accepted.sum(), count, unsolved, cost + target.solve_cost)}
 
     def adapt(self) -> None:

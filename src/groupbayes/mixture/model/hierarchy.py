@@ -63,7 +63,7 @@ class Hierarchy:
         return replace(self, prior=wider)
 
     def with_modes(self, modes: Modes) -> "Hierarchy":
-        """They complete the prior: they give its resolution, on which the chance of gaps depends."""
+        """They give the prior its resolution, on which the chance of gaps depends."""
         prior = self.prior
         if prior.learns_shape:
             sds = np.sqrt(np.linalg.inv(modes.precision[0]).diagonal(0, 1, 2))

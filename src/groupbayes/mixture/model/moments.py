@@ -1,4 +1,4 @@
-"""The moments of x within a cluster. The shape has no closed form, so they come from fixed points."""
+"""The moments of x within a cluster. The shape has no closed form, so fixed points give them."""
 
 from functools import cache
 

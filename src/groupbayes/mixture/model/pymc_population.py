@@ -80,8 +80,7 @@ def _means(prior: Prior, weights: Any, clusters: int) -> Any:
         offsets = pm.Normal("offsets", 0.0, prior.between_sd, dims=_MATRICES[:2])
         offsets = offsets - weights @ offsets
         if prior.is_sparse:  # each number of them from 1 to d is equally probable
-            share, everywhere = pm.Beta("share_that_differs", 1, 1), np.ones(len(prior.mean), int)
-            differs = pm.Bernoulli("differs", share, dims="clustered", initval=everywhere)
+            differs = pm.Bernoulli("differs", pm.Beta("share_that_differs", 1, 1), dims="clustered")
             pm.Potential("some_differ", pt.log(differs.max()))
             offsets = offsets * differs
         means = means + offsets

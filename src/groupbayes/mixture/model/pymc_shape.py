@@ -41,7 +41,7 @@ def _unwarp(z: Any, skew: Any, tail: Any) -> tuple[Any, Any]:
 def log_mixture(x: Any, weights: Any, means: Any, sds: Any, whiteners: Any, *shape: Any) -> Any:
     """Of each row of x. The next three are (cluster, subject, ...), and may broadcast.
 
-    `whiteners` are the inverse roots of the correlations. `shape` is skew, tail and bends, or empty.
+    `whiteners` are the inverse roots of the correlations. `shape` is any skew, tail and bends.
     """
     y, slopes = (x - means) / sds, 1 / sds
     if shape:

@@ -17,6 +17,7 @@ from groupbayes.mixture.model.moments import gaussian_cores
 from groupbayes.mixture.model.state import Population, Prior, State
 from groupbayes.mixture.reduction.regression import Regression
 from groupbayes.mixture.reduction.spaces import Named, Search
+from groupbayes.mixture.sampler.compose import Sequence
 from groupbayes.mixture.sampler.plan import plan
 from groupbayes.mixture.sampler.warmup import NAN_REFUSES
 from groupbayes.mixture.surrogate.gaussian import data_precision, times
@@ -124,11 +125,10 @@ class ReducedChain:
     def __init__(
         self, state: State, target: Target, space: Search | Named | None, rng: Stream
     ) -> None:
-        self.state, self._rng, self._plan = state, rng, plan({})
-        self._switches, on = (
-            space and Switches(space),
-            np.ones(len(_coefficients(state, target)), bool),
-        )
+        self.state, self._rng = state, rng
+        self._switches = None if space is None else Switches(space)
+        self._kernel = plan({}) if self._switches is None else Sequence(self._switches, plan({}))
+        on = np.ones(len(_coefficients(state, target)), bool)
         if space is not None:  # each chain starts in a model of its own
             space.start(on, rng)
             values = _regression(state, target).values(on, rng.standard_normal(len(on)))
@@ -138,17 +138,16 @@ class ReducedChain:
 
     def _step(self, adapting: bool) -> None:
         with np.errstate(**NAN_REFUSES):
-            for kernel in filter(None, (self._switches, self._plan)):
-                kernel.step(self.state, self._target, self._rng)
-                if adapting:
-                    kernel.adapt()
+            self._kernel.step(self.state, self._target, self._rng)
+            if adapting:
+                self._kernel.adapt()
 
     def warm_up(self, sweeps: int) -> None:
         for _ in range(sweeps):
             self._step(True)
 
     def sweep(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The coefficients with their zeros, the models' probabilities, and the clusters' log SDs."""
+        """The coefficients with their zeros, the models' probabilities, and the log SDs."""
         self._step(False)
         target, chances = self._target, self._switches.chances if self._switches else np.ones(1)
         values = np.where(self._held, 0.0, _coefficients(self.state, target))

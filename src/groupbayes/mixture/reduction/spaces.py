@@ -36,7 +36,7 @@ class Search(NamedTuple):
     def update(
         self, regression: Regression, on: np.ndarray, share: float, rng: np.random.Generator
     ) -> np.ndarray:
-        """Redraw a `share` of `on`. Returns (block, parameter): the conditional probability of being on."""
+        """Redraw a `share` of `on`. Returns (block, parameter): the chance of being on."""
         pools = np.where(self.blocks, np.arange(len(self.blocks)) > 0, -1).repeat(self.size)
         order, uniforms = _some(np.flatnonzero(pools >= 0), share, rng), rng.random(len(pools))
         chances = switch_each(regression, *regression.posterior(on), on, pools, order, uniforms)

@@ -70,7 +70,8 @@ def check_discrete(posterior: xr.Dataset, cure: str) -> Diagnostics:
         name: statistic("ess", varying[name], method="mean") for name in counts if name in varying
     }
     problems = [
-        f"{name} has one value in every draw, so it may be stuck. If it is certain, make it a constant."
+        f"{name} has one value in every draw, so it may be stuck. If it is certain, make it a "
+        "constant."
         for name in _unranked_additions(posterior)
         if posterior[name].attrs["added"] == "free"
         and not np.ptp(1.0 * posterior[name].values, axis=(0, 1)).any()

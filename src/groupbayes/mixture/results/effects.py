@@ -49,7 +49,7 @@ def effects_table(
     else:
         ratios = single_ratios(draws, rows, range(len(draws.names)), 0.0, rng)
     factor, se, effective = np.transpose(ratios).reshape(3, -1, len(parameters))[:, -len(names) :]
-    flat = draws.coefficients().reshape(np.prod(draws.shape), -1, len(parameters))[:, 1:]
+    flat = draws.coefficients().reshape(-1, len(blocks.names), len(parameters))[:, 1:]
     rough = effective < FEWEST_EFFECTIVE_DRAWS
     columns = {
         "mean": flat.mean(axis=0),
@@ -102,10 +102,10 @@ def _row(
 
 def _odds_of_differing(apart: np.ndarray, size: int) -> Ratio:
     """That one of `size` parameters differs, after the data over before."""
-    share, se = share_with_error(apart)
-    share, before = max(float(share), 0.5 / apart.size), (size + 1) / (2 * size)
+    share, se = map(float, share_with_error(apart))
+    share, before = max(share, 0.5 / apart.size), (size + 1) / (2 * size)
     odds = share / (1 - share) * (1 - before) / before
-    return Ratio(float(np.log(odds)), float(se / share), float(apart.sum()))
+    return Ratio(float(np.log(odds)), se / share, float(apart.sum()))
 
 
 def _ratio(

@@ -66,7 +66,7 @@ def shared_variables(hierarchy: Hierarchy, raw: xr.Dataset) -> xr.Dataset:
 def cluster_variables(
     prior: Prior, positions: np.ndarray, count: int, moments: bool = True
 ) -> xr.Dataset:
-    """Of the first `count` clusters. Any that a position lacks has no weight, and repeats the last."""
+    """Of the first `count` clusters. Any that a position lacks repeats the last, without weight."""
     rows = []
     for position in map(unpadded, np.concatenate(positions)):
         own = first_clusters(population_of(prior, position), count)

@@ -10,7 +10,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from groupbayes.execution import one_at_a_time
-from groupbayes.mixture.evidence.candidate import candidate_evidence
+from groupbayes.mixture.evidence.candidate import Fitted, candidate_evidence
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.runs.length import Round
 from groupbayes.mixture.sampler.chain import Chain
@@ -97,7 +97,7 @@ def chain_piece(
     return xr.DataTree.from_dict(groups)
 
 
-def evidence_piece(*arguments: Any) -> xr.DataTree:
-    """Of `candidate_evidence`, with all the ladder's chains in this process."""
+def evidence_piece(fit: Fitted, options: Options, target_se: float) -> xr.DataTree:
+    """With all the ladder's chains in this process."""
     with _working():
-        return candidate_evidence(*arguments, executor=None, progress=lambda *_: None)
+        return candidate_evidence(fit, options, target_se, None, lambda *_: None)

@@ -119,7 +119,7 @@ class Run:
         work = {name: self._work(stages[key]) / len(chains) for (key, _), name in names.items()}
         pieces = self._pieces(chain_piece, arguments, work, pool)
         self._snapshots |= {
-            at: pieces[name]["snapshot"]["bytes"].values for at, name in names.items()
+            at: np.asarray(pieces[name]["snapshot"]["bytes"]) for at, name in names.items()
         }
         return {key: _joined([pieces.pop(names[key, c]) for c in chains]) for key in stages}
 

@@ -25,7 +25,7 @@ def _one_region(labels: np.ndarray) -> int:
 def plan(
     tuning: Tuning, basins: Many[Basin] = (), region_of: Callable[[np.ndarray], int] = _one_region
 ) -> Sequence:
-    """One sweep. A kernel that has nothing to do, such as `Labels` in one cluster, returns at once."""
+    """One sweep. A kernel with nothing to do, such as `Labels` in one cluster, returns at once."""
     return Sequence(
         Labels(),
         SubjectSteps(tuning),

@@ -2,7 +2,8 @@
 
 A scout first warms up under one cluster, which fits the surrogates where the group holds its
 subjects. Short pilots then try partitions under those surrogates alone, and weigh them by Laplace's
-method and then by trial jumps. Those weights only choose starts and jumps. The chains decide every probability.
+method and then by trial jumps. Those weights only choose starts and jumps. The chains decide every
+probability.
 """
 
 import math
@@ -114,7 +115,9 @@ def position_for(
         residuals = _with_clear_bends(residuals / sds, parts) * sds
         sds = np.sqrt(residuals.var(axis=0) + floor)
         parts.scale[:] = np.log(sds / prior.within_sd)
-    products = (residuals / sds).T @ (residuals / sds) / (count + 2 * size)
+    weight = prior.nu if prior.is_raman else 2 * size
+    products = (residuals / sds).T @ (residuals / sds) + weight * prior.scale_correlation
+    products /= count + weight
     root = np.linalg.cholesky(products + np.diag(1 - products.diagonal()))
     entries = (root / root.diagonal()[:, None])[np.tril_indices(size, -1)]
     parts.correlations[:] = entries / correlation_unit(prior, parts)
@@ -125,15 +128,13 @@ def _pilot(rival: Rival, target: Target, sweeps: int, rng: Stream) -> Rival:
     """Let it settle, hold which parameters differ, and fit a Gaussian to the rest."""
     state, prior, sweeps = rival.state, target.prior, max(sweeps, _FEWEST_SWEEPS)
     kernel = Sequence(Labels(), Hamiltonian(rival.tuning, lambda _: 0))
-    settling, masks = Sequence(kernel, Differences(tries=len(prior.mean))), {}
+    settling = Sequence(kernel, Differences(tries=len(prior.mean)))
+    masks: dict[bytes, list[State]] = {}
     for _ in range(sweeps // 2):
         settling.step(state, target, rng)
         settling.adapt()
-        masks[state.differs.tobytes()] = (
-            masks.get(state.differs.tobytes(), (0,))[0] + 1,
-            state.copy(),
-        )
-    state.become(max(masks.values(), key=lambda each: each[0])[1])
+        masks.setdefault(state.differs.tobytes(), []).append(state.copy())
+    state.become(max(masks.values(), key=len)[-1])
     chart = Chart(prior, len(parts_of(prior, state.position).logits), state.differs)
     levels, entries, gradients, labels = [], [], [], []
     for _ in range(sweeps):
@@ -180,8 +181,9 @@ def _leading(rivals: list[Rival], margin: float) -> list[Rival]:
 
 
 def _reweighed(rival: Rival, first: Rival, target: Target, rng: Stream) -> Rival:
-    """Jumps to and fro lose about the same heat, so half the gap of their odds is that of the masses."""
-    assert rival.basin is not None and first.basin is not None
+    """Jumps to and fro lose about the same heat, so half the gap of their odds is the masses'."""
+    assert rival.basin is not None
+    assert first.basin is not None
     jumps, odds = (
         BasinJumps([each._replace(log_mass=0.0) for each in (first.basin, rival.basin)], 1),
         [],

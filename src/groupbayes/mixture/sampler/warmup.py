@@ -1,6 +1,7 @@
 """Warm-up: the kernels adapt after every sweep, and the surrogates are refitted now and then."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from groupbayes.mixture.surrogate.target import Target
 from groupbayes.numerics.streams import Stream
 
 # Unsolvable proposals and runaway trajectories give NaN odds, and NaN is a refusal.
-NAN_REFUSES = {"invalid": "ignore", "over": "ignore", "divide": "ignore"}
+NAN_REFUSES: dict[str, Any] = {"invalid": "ignore", "over": "ignore", "divide": "ignore"}
 FROM_AFAR, FROM_NEAR = (0.05, 0.12, 0.25, 0.5, 1.0), (0.55,)  # shares, after which to refit
 
 

@@ -68,7 +68,7 @@ def solve_each(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def data_precision(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Of flattened coefficients, if subject n sees `rows[n]` times them with precision `weights[n]`."""
+    """Of flattened coefficients, which subject n sees through `rows[n]` and `weights[n]`."""
     blocks = np.tensordot(rows[:, :, None] * rows[:, None], weights, (0, 0))
     total = rows.shape[1] * weights.shape[-1]
     return blocks.swapaxes(1, 2).reshape(total, total)
