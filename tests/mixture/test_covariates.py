@@ -33,7 +33,7 @@ def effect_terms(clusters):
 
 @pytest.mark.slow
 def test_the_evidence_and_the_bayes_factor_of_an_effect_are_exact():
-    result = gb.compare_clusters(STUDY, [2], prior=PRIOR, covariates=AGE, **QUIET)
+    result = gb.compare_clusters(STUDY, [2], prior=PRIOR, covariates=AGE, chains=2, **QUIET)
     exact, (value, se, _) = logsumexp(effect_terms(2)), result.table.loc[2]
     assert value == pytest.approx(exact, abs=4 * se)
     draws = result.best.idata["posterior"]["effects"].values[..., 0, 0]

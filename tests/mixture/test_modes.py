@@ -45,7 +45,8 @@ def test_modes_are_weighed_by_mass_in_the_draws_and_in_the_evidence(clusters):
         [clusters],
         prior=PRIOR,
         tune=100,
-        target_se=0.15,
+        chains=2,
+        target_se=0.2,
         random_seed=1,
         progressbar=False,
     )

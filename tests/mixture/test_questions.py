@@ -140,7 +140,7 @@ def test_subject_evidence_of_a_curved_likelihood_matches_quadrature():
 
 def test_sensitivity_gives_the_exact_evidence_under_each_prior():
     study = gb.Study.from_estimates(MEANS, VARIANCES)
-    result = gb.compare_clusters(study, [1], prior=FIXED, sensitivity=True, **QUIET)
+    result = gb.compare_clusters(study, [1], prior=FIXED, sensitivity=True, chains=2, **QUIET)
     for width in (0.5, 1.0, 2.0):
         prior = 0.1, 0.1 / width**2, 4, [0.6 * width**2]
         exact = references.scalar_marginals(MEANS, VARIANCES, *prior)[0, -1]
@@ -151,5 +151,7 @@ def test_sensitivity_gives_the_exact_evidence_under_each_prior():
 def test_a_winner_that_depends_on_the_prior_is_reported():
     prior = gb.ClusterPrior(form="raman", mean=0, nu=40, scale=1.0)
     with pytest.warns(gb.ConvergenceWarning, match="8 times as wide, K = 1 has the highest"):
-        result = gb.compare_clusters(two_groups(), [1, 2], prior=prior, sensitivity=[8], **QUIET)
+        result = gb.compare_clusters(
+            two_groups(), [1, 2], prior=prior, sensitivity=[8], chains=2, **QUIET
+        )
     assert result.best.clusters == 2

@@ -16,7 +16,7 @@ from toy_subjects import BentSubjects, bent_reference
 
 import groupbayes as gb
 from groupbayes.diagnostics import statistic
-from groupbayes.mixture.kernels import hamiltonian
+from groupbayes.mixture.kernels import hamiltonian, subjects
 from groupbayes.mixture.runs import length, run
 from groupbayes.mixture.runs.progress import JobBar
 
@@ -97,7 +97,8 @@ def test_dask_gives_the_same_although_a_worker_is_lost(on_one_core, tmp_path):
 @pytest.mark.slow
 def test_chains_that_fall_short_are_continued_and_stay_exact(clusters, monkeypatch, tmp_path):
     monkeypatch.setattr(length, "_FIRST_SWEEPS", 1.0)
-    monkeypatch.setattr(hamiltonian, "_MOST_LEAPS", 1)
+    monkeypatch.setattr(hamiltonian, "_LENGTHS", (0.2, 0.2))
+    monkeypatch.setattr(subjects, "_ACCEPTANCE", 0.75)  # short steps
     options = {
         "prior": BentSubjects.prior,
         "draws": 500,

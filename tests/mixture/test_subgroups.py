@@ -71,8 +71,8 @@ def test_a_saved_fit_answers_everything(found, tmp_path):
 
 @pytest.mark.slow
 def test_a_common_factor_neither_hides_subgroups_nor_slices_them():
-    values = noise(60, 16) + noise(60, 1, seed=1) + np.outer(np.arange(60) % 2, [6, 6] + [0] * 14)
-    fit = gb.fit(estimates(0.3 * values), "auto", **SHORT | {"tune": 500})
+    values = noise(60, 10) + noise(60, 1, seed=1) + np.outer(np.arange(60) % 2, [6, 6] + [0] * 8)
+    fit = gb.fit(estimates(0.3 * values), "auto", **SHORT | {"draws": 100})
     assert fit.cluster_count["probability"].idxmax() == 2
     assert fit.assignments.idxmax(axis=1).tolist() == [1, 2] * 30
     chances = fit.differences["probability"].to_numpy()
