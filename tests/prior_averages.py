@@ -14,8 +14,8 @@ BATCHES, _DRAWS, _POINTS = 16, 20_000, 6
 
 def _warp(y, skew, tail):
     def raw(y):
-        c = np.sqrt(np.abs(tail))
-        v = np.where(tail > 0, np.sinh(c * y), np.arcsinh(c * y)) / c
+        c = np.sqrt(np.where(tail > 0, tail, -tail / 2))
+        v = np.where(tail > 0, np.sinh(c * y), np.arcsinh(np.arcsinh(c * y))) / c
         return v + 0.6 * (np.sqrt(1 + (skew * v) ** 2) - 1) / skew
 
     nodes, weights = np.polynomial.hermite_e.hermegauss(16)
@@ -54,7 +54,7 @@ def _batch(points, variance, prior, clusters, rng):
     skew, tail = rng.logistic(0, 0.2, (2, 2, _DRAWS))
     skew, tail = (
         2 * np.tanh(skew / 2),
-        np.where(tail > 0, np.tanh(2 * tail) / 2, 2 * np.tanh(tail / 2)),
+        np.where(tail > 0, np.tanh(2 * tail) / 2, 3 * np.tanh(tail / 3) * reliability**6),
     )
     grown = np.exp(2 * 0.85 * rng.standard_t(7, (2, _DRAWS)))
     bends = 0.03 * np.log((1 + grown / 24) / (1 + 1 / (24 * grown)))
@@ -64,11 +64,11 @@ def _batch(points, variance, prior, clusters, rng):
     penalty = np.zeros(_DRAWS)
     for a, b in itertools.combinations(range(clusters), 2):
         widths = np.sqrt(
-            (sds[a] ** 2 + sds[b] ** 2) / 2 * (1 + 0.6 * np.maximum(-tail, 0)) + resolution**2
+            (sds[a] ** 2 + sds[b] ** 2) / 2 * (1 + 1.5 * np.maximum(-tail, 0)) + resolution**2
         )
         u, v = (means[a] - means[b]) / widths
         square = np.mean((u**2 + v**2 - 2 * r[[a, b]] * u * v) / (1 - r[[a, b]] ** 2), axis=0)
-        penalty += (prior["gap"] ** 2 / square) ** 4
+        penalty += (prior["gap"] ** 2 / square) ** 6
     y = normal(len(points), _POINTS, clusters, 2)
     y[..., 1, :] = r * y[..., 0, :] + np.sqrt(1 - r**2) * y[..., 1, :]
     z = _warp(y, skew, tail)

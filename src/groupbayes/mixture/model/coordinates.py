@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from groupbayes.mixture.model.shape import HEAVIEST, LARGEST, MOST_SCATTER
+from groupbayes.mixture.model.shape import FLATTEST, HEAVIEST, MOST_SCATTER, MOST_SKEW
 from groupbayes.mixture.model.state import Population, Prior
 from groupbayes.numerics import linalg
 from groupbayes.numerics.simd import compiled, helper, inner
@@ -19,6 +19,7 @@ SCATTER, UNLIKENESS, NU = range(3)  # the places in `hyper`
 # are negligible, and a large one needs no shorter steps than the rest.
 BEND_UNIT, BEND_KNEE = 0.01, 0.03
 BEND_REACH = 0.5  # it moves a typical subject by at most this many `between_sd`
+EDGE_POWER = 6  # of the reliability, in a flat tail
 TIE_STRETCH = 6.0  # how much more the logits of the clusters' ties vary than their log SDs
 
 
@@ -160,10 +161,20 @@ def _stretches(prior: Prior, parts: Parts, weights: np.ndarray) -> np.ndarray:
 def _reliability(prior: Prior, parts: Parts, j: int) -> float:
     """Near 1 where the subjects differ by much more than their data can resolve.
 
-    It limits ties and bends. Without it, weak data let a cluster thin to a curved sheet that no
-    subject shows, and along which no chain can move.
+    It limits ties, bends and flatness. Without it, weak data let a cluster thin to a curved sheet
+    that no subject shows, and along which no chain can move.
     """
     return 1 / (1 + (prior.resolution[j] / prior.within_sd[j]) ** 2 * math.exp(-2 * parts.scale[j]))
+
+
+@inner
+def _tail(prior: Prior, parts: Parts, j: int) -> tuple[float, float, float]:
+    """With its derivatives by its coordinate and by the scale. Only sharp data can show edges."""
+    most = HEAVIEST if parts.tail[j] > 0 else FLATTEST
+    reliability = 1.0 if parts.tail[j] > 0 else _reliability(prior, parts, j)
+    squeezed, factor = math.tanh(parts.tail[j] / most), reliability**EDGE_POWER
+    tail = most * squeezed * factor
+    return tail, (1 - squeezed**2) * factor, 2 * EDGE_POWER * tail * (1 - reliability)
 
 
 @helper
@@ -229,9 +240,8 @@ def population_of(prior: Prior, position: np.ndarray) -> Population:
             found.sds[k, j] = prior.within_sd[j] * math.exp(log_sd)
         for c in range(len(parts.effects)):
             found.effects[c, j] = parts.effects[c, j]
-        found.skew[j] = LARGEST * math.tanh(parts.skew[j] / LARGEST) * prior.learns_shape
-        most = HEAVIEST if parts.tail[j] > 0 else LARGEST
-        found.tail[j] = most * math.tanh(parts.tail[j] / most) * prior.learns_shape
+        found.skew[j] = MOST_SKEW * math.tanh(parts.skew[j] / MOST_SKEW) * prior.learns_shape
+        found.tail[j] = _tail(prior, parts, j)[0] * prior.learns_shape
         found.reach[j] = 2 * prior.between_sd[j] ** 2
         for k in range(len(parts.bends)):
             up, down = _bend_odds(parts.bends[j, k], size)
@@ -321,9 +331,10 @@ def _pull_shape(
     size, scatter, by_scatter = len(prior.mean), scatter_of(prior, parts), 0.0
     limits = _bend_limits(prior, parts)
     for j in range(size):
-        out.skew[j] += slopes.skew[j] * (1 - (population.skew[j] / LARGEST) ** 2)
-        most = HEAVIEST if parts.tail[j] > 0 else LARGEST
-        out.tail[j] += slopes.tail[j] * (1 - (population.tail[j] / most) ** 2)
+        out.skew[j] += slopes.skew[j] * (1 - (population.skew[j] / MOST_SKEW) ** 2)
+        _, by_own, by_scale = _tail(prior, parts, j)
+        out.tail[j] += slopes.tail[j] * by_own
+        out.scale[j] += slopes.tail[j] * by_scale
         for k in range(size):
             bend = population.bends[j, k]
             room = max(1 - (bend / (limits[0, j] * limits[1, k])) ** 2, 0.0)

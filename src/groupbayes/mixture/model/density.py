@@ -28,8 +28,8 @@ SCATTER_SD, UNLIKENESS_SD = 0.5, 0.25
 NU_MEAN, NU_SD = 2.7, 1.3  # of log(nu - d - 1)
 TIE_MEAN, TIE_SD = 1.0, 3.0
 BEND_FREEDOM, BEND_SCALE = 7, 0.85  # of the Student t prior of the bends' coordinates
-GAP_POWER = 8
-FLAT_WIDENING = 0.6  # a flat cluster counts as wider, so that two which touch have no gap
+GAP_POWER = 12
+FLAT_WIDENING = 1.5  # a flat cluster counts as wider, so that two which touch have no gap
 _LOG_2PI = math.log(2 * math.pi)
 
 
@@ -161,7 +161,7 @@ def _correlations(prior: Prior, parts: Parts, out: Parts) -> float:
 
 @helper
 def log_gaps(prior: Prior, population: Population, slopes: Population) -> float:
-    """-(gap / distance)^8 for each pair of clusters: a non-local prior (Fuquene et al. 2019).
+    """-(gap / distance)^12 for each pair of clusters: a non-local prior (Fuquene et al. 2019).
 
     The distance between the means is Mahalanobis's, under the pair's average variances and inverse
     correlations. The variances include the resolution: a gap that no data could show is none.

@@ -16,7 +16,7 @@ SPARSE, GRAND_MEAN, RAMAN = "sparse", "grand-mean", "raman"
 LEARNED, GAUSSIAN = "learned", "gaussian"
 
 _WITHIN_SD, _RAMAN_WITHIN_SD, _BETWEEN_SD = 0.7, 0.3, 0.7  # in the study's prior SDs
-_DEFAULTS = {"shape": LEARNED, "gap": 3.0, "scale_shape": 1.0, "concentration": 4.0}
+_DEFAULTS = {"shape": LEARNED, "gap": 3.2, "scale_shape": 1.0, "concentration": 4.0}
 _RAMAN_DEFAULTS = {"shape": GAUSSIAN, "kappa": 0.1, "scale_shape": 0.5, "concentration": 4.0}
 
 
@@ -39,8 +39,8 @@ class ClusterPrior:
         Whether skew and tails are learned, which is the default. Gaussian clusters cut a skewed
         population into several.
     gap : float, optional
-        About the least distance between two clusters' means, in SDs within them. The default is 3,
-        and 0 lets clusters overlap.
+        About the least distance between two clusters' means, in SDs within them. The default is
+        3.2, and 0 lets clusters overlap.
     mean, grand_sd : number, array (d,) or mapping from parameter names, optional
         The Normal prior of the population's mean. The default is the study's prior.
     between_sd : number, array (d,) or mapping from parameter names, optional

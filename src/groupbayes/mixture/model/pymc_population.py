@@ -12,6 +12,7 @@ from groupbayes.mixture.model.coordinates import (
     BEND_KNEE,
     BEND_REACH,
     BEND_UNIT,
+    EDGE_POWER,
     NU,
     SCATTER,
     TIE_STRETCH,
@@ -22,7 +23,14 @@ from groupbayes.mixture.model.coordinates import (
 )
 from groupbayes.mixture.model.counts import log_count_prior
 from groupbayes.mixture.model.hierarchy import Hierarchy
-from groupbayes.mixture.model.shape import HEAVIEST, LARGEST, MOST_SCATTER, own_sd, spread_of
+from groupbayes.mixture.model.shape import (
+    FLATTEST,
+    HEAVIEST,
+    MOST_SCATTER,
+    MOST_SKEW,
+    own_sd,
+    spread_of,
+)
 from groupbayes.mixture.model.state import Prior
 
 _MATRICES = ("cluster", "clustered", "clustered_2")
@@ -107,8 +115,9 @@ def _shape(prior: Prior, typical_sd: Any, reliability: Any) -> tuple[Any, Any, A
         pm.Logistic(f"raw_{name}", 0, density.SHAPE_SCALE, dims="clustered")
         for name in ("skew", "tail")
     )
-    most = pt.switch(tail > 0, HEAVIEST, LARGEST)
-    skew, tail = LARGEST * pt.tanh(skew / LARGEST), most * pt.tanh(tail / most)
+    flat = FLATTEST * pt.tanh(tail / FLATTEST) * reliability**EDGE_POWER
+    skew = MOST_SKEW * pt.tanh(skew / MOST_SKEW)
+    tail = pt.switch(tail > 0, HEAVIEST * pt.tanh(tail / HEAVIEST), flat)
     raw = pm.StudentT(
         "raw_bends", nu=density.BEND_FREEDOM, sigma=density.BEND_SCALE, dims=_MATRICES[1:]
     )

@@ -16,25 +16,23 @@ from groupbayes.mixture.model.shape import (
 )
 
 
-def _tails(value: Any, tail: Any) -> tuple[Any, Any]:
-    c = pt.sqrt(pt.maximum(pt.abs(tail), LEAST_TAIL))
-    grown = pt.clip(c * value, -30, 30)
-    return (
-        pt.switch(tail > 0, pt.sinh(grown), pt.arcsinh(c * value)) / c,
-        pt.switch(tail > 0, pt.cosh(grown), (1 + (c * value) ** 2) ** -0.5),
-    )
-
-
 def _unwarp(z: Any, skew: Any, tail: Any) -> tuple[Any, Any]:
     """y, and dy/dz."""
-    v = _tails(NODES[:, None], tail)[0]
+    is_flat = tail < 0
+    c = pt.sqrt(pt.maximum(pt.abs(tail), LEAST_TAIL) / (1 + is_flat))
+    nodes = c * NODES[:, None]
+    v = pt.switch(is_flat, pt.arcsinh(pt.arcsinh(nodes)), pt.sinh(nodes)) / c
     even = LEAN * skew * v**2 / (1 + pt.sqrt(1 + (skew * v) ** 2))
     mean = pt.sum(NODE_WEIGHTS[:, None] * even, axis=0)
     sd = pt.sqrt(pt.sum(NODE_WEIGHTS[:, None] * (v**2 + even**2), axis=0) - mean**2)
     u = z * sd + mean
     p = skew * u + LEAN
     q = pt.sqrt(p**2 + 1 - LEAN**2)
-    y, slope = _tails(u * (1 - LEAN * (p + LEAN) / (q + 1)) / (1 - LEAN**2), -tail)
+    scaled = c * u * (1 - LEAN * (p + LEAN) / (q + 1)) / (1 - LEAN**2)
+    first = pt.clip(scaled, -20, 20)
+    second = pt.clip(pt.sinh(first), -20, 20)
+    y = pt.switch(is_flat, pt.sinh(second), pt.arcsinh(scaled)) / c
+    slope = pt.switch(is_flat, pt.cosh(first) * pt.cosh(second), (1 + scaled**2) ** -0.5)
     return y, slope * (1 - LEAN * p / q) * sd / (1 - LEAN**2)
 
 

@@ -3,10 +3,10 @@
 Each parameter is a monotone *warp* of a standard Normal y, with mean 0 and SD 1. First the tails
 are changed, as by Jones and Pewsey (2009), and then one side is stretched and the other compressed:
 
-    v = sinh(c y) / c  if tail = c^2,  or  asinh(c y) / c  if tail = -c^2
+    v = sinh(c y) / c  if tail = c^2,  or  asinh(asinh(c y)) / c  if tail = -2 c^2
     u = v + LEAN (sqrt(1 + skew^2 v^2) - 1) / skew
 
-Near tail = -2 that is nearly flat.
+Near tail = -2 that is nearly uniform. A single asinh would round the edges too much for that.
 
 A *bend* adds about bends[j, k] (z[k]^2 - 1) to z[j], which curves the cloud and keeps its volume.
 The square levels off beyond 4 SDs, or else bends would serve to explain single outliers.
@@ -34,7 +34,8 @@ from groupbayes.numerics.simd import (
 )
 
 LEAN = 0.6  # nearer to 1 the short side gets an edge, which weakly measured subjects press against
-LARGEST = 2.0  # of the skew and of a flat top; a flatter warp would have two clear peaks
+MOST_SKEW = 2.0
+FLATTEST = 3.0  # tail; a flatter warp would have two clear peaks
 HEAVIEST = 0.5  # tail; heavier ones are left to the subjects' spreads, which sample far better
 MOST_SCATTER = 0.7  # of the log spreads
 LARGEST_SQUARE = 16.0
@@ -57,11 +58,11 @@ def _levelling(z: Lanes) -> Lanes:
 
 
 @inlined
-def _tails(value: Lanes, tail: float) -> tuple[Lanes, Lanes]:
-    """The first stage of the warp and its slope. The opposite tail gives its inverse."""
+def _stage(value: Lanes, tail: float) -> tuple[Lanes, Lanes]:
+    """A scaled sinh or asinh, and its slope. The opposite tail gives its inverse."""
     c = math.sqrt(abs(tail))
     if tail > 0:
-        grown = simd.exp(simd.minimum(simd.maximum(c * value, -30.0), 30.0))
+        grown = simd.exp(simd.minimum(simd.maximum(c * value, -20.0), 20.0))
         shrunk = 1.0 / grown
         return (grown - shrunk) * (0.5 / c), (grown + shrunk) * 0.5
     size = c * simd.absolute(value)
@@ -71,9 +72,16 @@ def _tails(value: Lanes, tail: float) -> tuple[Lanes, Lanes]:
 
 
 @inlined
+def _pull_stage(v: Lanes, y: Lanes, slope: Lanes, by_y: Lanes, tail: float) -> tuple[Lanes, Lanes]:
+    """The derivatives of f(y) + log `slope` by v and by the tail, where y = _stage(v, -tail)."""
+    by_slope = -tail * (v * slope * slope if tail > 0 else y / slope)
+    return by_y * slope + by_slope, (by_y * (v * slope - y) + v * by_slope) * (0.5 / tail)
+
+
+@inlined
 def _moments(nodes: Lanes, weights: Lanes, skew: float, tail: float) -> tuple[float, float]:
     """The mean and SD of u. v is odd and the rest is even, so half the nodes suffice."""
-    v = _tails(nodes, tail)[0]
+    v = _stage(nodes, tail)[0] if tail > 0 else _stage(_stage(nodes, tail / 2)[0], tail / 2)[0]
     even = LEAN * skew * v * v / (1.0 + simd.sqrt(1.0 + skew * skew * v * v))
     mean = lane_sum(weights * even)
     return mean, math.sqrt(lane_sum(weights * (v * v + even * even)) - mean * mean)
@@ -105,7 +113,10 @@ def unwarp(z: Lanes, row: np.ndarray) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     p = skew * u + LEAN
     q = simd.sqrt(p * p + (1 - LEAN**2))
     v = u * (1.0 - LEAN * (p + LEAN) / (q + 1.0)) * (1 / (1 - LEAN**2))
-    y, slope = _tails(v, -row[1])
+    y, slope = _stage(v, -row[1] if row[1] > 0 else -row[1] / 2)
+    if row[1] < 0:
+        y, second = _stage(y, -row[1] / 2)
+        slope = slope * second
     return y, slope * (1.0 - LEAN * p / q) * (row[3] / (1 - LEAN**2)), v, slope
 
 
@@ -115,13 +126,19 @@ def pull_warp(
 ) -> tuple[Lanes, Lanes, Lanes]:
     """The derivatives of f(y) + log dy/dz by z, skew and tail, given f's derivative `by_y`."""
     skew, tail = row[0], row[1]
-    by_slope = -tail * (v * slope * slope if tail > 0 else y / slope)
+    if tail > 0:
+        by_v, by_tail = _pull_stage(v, y, slope, by_y, tail)
+    else:
+        middle, first = _stage(v, -tail / 2)
+        by_middle, by_second = _pull_stage(middle, y, slope / first, by_y, tail / 2)
+        by_v, by_first = _pull_stage(v, middle, first, by_middle, tail / 2)
+        by_tail = 0.5 * (by_first + by_second)
     inverse = 1.0 / simd.sqrt(1.0 + skew * skew * v * v)
     by_stage = 1.0 / (1.0 + LEAN * skew * v * inverse)  # dv/du
     curve = LEAN * inverse * inverse * inverse * by_stage
-    by_u = (by_y * slope + by_slope - skew * curve) * by_stage
+    by_u = (by_v - skew * curve) * by_stage
     by_skew = by_u * (z * row[5] + row[4] - LEAN * v * v * inverse * inverse / (1.0 + inverse))
-    by_tail = by_u * (z * row[7] + row[6]) + (by_y * (v * slope - y) + v * by_slope) * (0.5 / tail)
+    by_tail += by_u * (z * row[7] + row[6])
     return by_u * row[3], by_skew - v * curve + row[5] / row[3], by_tail + row[7] / row[3]
 
 
@@ -161,8 +178,8 @@ def warp(y: np.ndarray, skew: np.ndarray, tail: np.ndarray) -> np.ndarray:
     """The arguments broadcast."""
 
     def raw(y: np.ndarray, skew: np.ndarray, tail: np.ndarray) -> np.ndarray:
-        c = np.sqrt(np.maximum(np.abs(tail), LEAST_TAIL))
-        v = np.where(tail < 0, np.arcsinh(c * y), np.sinh(c * y)) / c
+        c = np.sqrt(np.maximum(np.abs(tail), LEAST_TAIL) / (1 + (tail < 0)))
+        v = np.where(tail < 0, np.arcsinh(np.arcsinh(c * y)), np.sinh(c * y)) / c
         return v + LEAN * skew * v**2 / (1 + np.sqrt(1 + (skew * v) ** 2))
 
     nodes, weights = np.append(NODES, -NODES), np.tile(NODE_WEIGHTS, 2) / 2
