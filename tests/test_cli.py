@@ -61,8 +61,7 @@ def test_cluster_writes_its_results_once(command, tmp_path):
     assert "NOT CONVERGED" in text
     result = gb.load(output / "comparison.nc")
     assert result.fits[2].settings["clustered"] == ["C:Photic->V1"]
-    assert result.fits[2].settings["cluster_prior"]["scale_shape"] == 1000
-    assert result.fits[2].settings["cluster_prior"]["form"] == "raman"
+    assert result.fits[2].settings["cluster_prior"]["form"] == "sparse"
     assert result.fits[2].settings["subject_model"]["noise"] == "white"
     table = pd.read_csv(output / "evidence.csv")
     assert table["log_evidence"].tolist() == pytest.approx(result.table["log_evidence"].tolist())

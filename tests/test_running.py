@@ -140,15 +140,18 @@ def test_a_forked_worker_that_catches_ctrl_c_ends_quietly():
 
 
 @pytest.mark.slow
-def test_a_script_without_a_guard_is_told_to_add_one(tmp_path):
+def test_a_script_without_a_guard_fits_and_is_told_where_pymc_needs_one(tmp_path):
     (script := tmp_path / "run.py").write_text(
-        "import multiprocessing\nfrom builders import two_groups\nimport groupbayes as gb\n"
+        "import multiprocessing\nfrom builders import noise, two_groups\nimport groupbayes as gb\n"
         'multiprocessing.set_start_method("forkserver", force=True)\n'
-        "gb.fit(two_groups(), 1, draws=5, tune=5, chains=2, cores=2, progressbar=False)"
+        "brief = dict(draws=5, tune=5, chains=2, cores=2, progressbar=False)\n"
+        "print(gb.fit(two_groups(), 1, **brief).clusters)\n"
+        "gb.compare_models(noise(6, 2), **brief)"
     )
     with python(script) as process:
-        last = process.communicate(timeout=900)[1].splitlines()[-1]
-    assert 'under `if __name__ == "__main__":`, or pass cores=1' in last
+        out, errors = process.communicate(timeout=900)
+    assert out.startswith("1\n")
+    assert 'under `if __name__ == "__main__":`, or pass cores=1' in errors.splitlines()[-1]
 
 
 @pytest.fixture

@@ -73,7 +73,7 @@ def local_processes(cores: int) -> Iterator[Executor | None]:
     try:
         yield pool
     except BaseException:
-        pool.shutdown(wait=False, kill_workers=True)
+        pool.shutdown(kill_workers=True)
         raise
     _IDLE[cores] = pool
 

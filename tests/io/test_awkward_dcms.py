@@ -68,13 +68,13 @@ def reduced_dcm(seed, **options):
     modes = np.linalg.qr(noise(9, 9, seed=seed))[0][:, :8]
     projector = np.kron(modes @ modes.T, modes @ modes.T)
     prior = projector @ (np.eye(81) / 64) @ projector
-    design, data = noise(100, 81, seed=seed + 10), noise(100, seed=seed + 20)
-    marginal = design @ prior @ design.T + np.eye(100)
+    design, data = noise(400, 81, seed=seed + 10), noise(400, seed=seed + 20)
+    marginal = design @ prior @ design.T + np.eye(400)
     gain = prior @ design.T @ np.linalg.inv(marginal)
     dcm = {
         "Ep": {"A": (gain @ data).reshape(9, 9).T},
         "Cp": prior - gain @ design @ prior,
-        "F": stats.multivariate_normal(np.zeros(100), marginal).logpdf(data),
+        "F": stats.multivariate_normal(np.zeros(400), marginal).logpdf(data),
         "M": {"pE": {"A": np.zeros((9, 9))}, "pC": prior},
         "options": {"two_state": 0} | options,
     }

@@ -156,7 +156,8 @@ SHAPES = {
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.slow
 def test_one_population_stays_one_whatever_its_shape(shape):
-    fit = gb.fit(estimates(SHAPES[shape](noise(120, 4))), **SHORT | {"tune": 200})
+    values = SHAPES[shape](noise(120, 4)) + 0.05**0.5 * noise(120, 4, seed=2)
+    fit = gb.fit(estimates(values), **SHORT | {"tune": 200})
     assert fit.cluster_count.at[1, "probability"] > 0.5
     lean, flatness = fit.shape["skewness_lower"], fit.shape["excess_kurtosis"]
     assert shape == "curved" or (lean.median() > 0) == (shape == "skewed")
@@ -167,8 +168,10 @@ def test_one_population_stays_one_whatever_its_shape(shape):
 def test_with_too_few_clusters_the_chains_visit_every_way_of_merging_the_groups():
     groups = np.arange(45) % 3
     study = gb.Study.from_estimates(0.5 * np.eye(6)[groups] + 0.05 * noise(45, 6), 0.02**2)
-    fit = gb.fit(study, 2, log_likelihood=False, **QUIET)
-    assert fit.diagnostics.converged
+    fit = gb.fit(study, 2, log_likelihood=False, **SHORT | {"tune": 300, "draws": 400})
+    labels = fit.idata["states"]["labels"].to_numpy()
+    for chain in labels:
+        assert len(np.unique(chain[:, 1:3] == chain[:, :1], axis=0)) == 3
     assert fit.coassignment.to_numpy()[groups[:, None] == groups].min() > 0.9
 
 

@@ -13,6 +13,7 @@ from groupbayes.mixture.kernels.labels import draw_pairs
 from groupbayes.mixture.kernels.protocol import Info, Kernel, Tally, Tuning, merged
 from groupbayes.mixture.model.coordinates import blank_position, parts_of
 from groupbayes.mixture.model.hierarchy import Hierarchy
+from groupbayes.mixture.model.moments import gaussian_cores
 from groupbayes.mixture.model.state import State
 from groupbayes.mixture.sampler.plan import KERNELS, SWEEP_COST, plan
 from groupbayes.mixture.sampler.survey import Survey
@@ -32,9 +33,10 @@ def _dispersed(survey: Survey, number: int, target: Target, rng: Stream) -> Stat
     close = [e for e in survey.rivals if e.log_mass > survey.rivals[0].log_mass - _RIVAL_STARTS]
     state = (close or survey.rivals)[number % max(len(close), 1)].state.copy()
     anchor = target.state_at(state.position, state.differs, state.labels, survey.theta)
-    parts = parts_of(target.prior, state.position)
-    sds = target.population(state).sds.mean(axis=0)
-    parts.means[:] += 2 * sds * rng.standard_normal(len(sds)) / np.sqrt(len(state.labels))
+    cores = gaussian_cores(target.population(state), target.prior.design, state.labels)[1]
+    root = np.linalg.cholesky(cores.sum(axis=0))  # twice the mean's error, given the subjects
+    shift = 2 * np.linalg.solve(root.T, rng.standard_normal(len(root)))
+    parts_of(target.prior, state.position).means[:] += shift
     state.white, state.others = map(rng.standard_normal, (state.white.shape, state.others.shape))
     state.modes, state.labels = draw_pairs(state, target, rng)
     # Where a likelihood bends, a Gaussian draw can land far below what its size would suggest.
