@@ -30,6 +30,10 @@ def _square(z):
     return z**2 / np.hypot(1, z**2 / 16) - mean
 
 
+def _widened(sd, factor, reach):
+    return sd * np.sqrt((sd**2 + reach) / (sd**2 + reach / factor**2))
+
+
 def _batch(points, variance, prior, clusters, rng):
     """By draw: the gaps' factor, which parameters differ, and (subject, cluster) densities."""
 
@@ -45,11 +49,12 @@ def _batch(points, variance, prior, clusters, rng):
     stretches = 0.25 * np.abs(normal()) * normal(clusters, 5)
     stretches -= (weights * stretches).sum(axis=0)
     typical = prior["within_sd"][0] * np.sqrt(rng.exponential(size=(2, _DRAWS)))
-    sds = typical * np.exp(stretches[:, :2] + stretches[:, 4:])
+    reach = 2 * prior["between_sd"][0] ** 2
+    sds = _widened(typical, np.exp(stretches[:, :2] + stretches[:, 4:]), reach)
     resolution = np.array(prior["resolution"])[:, None]
     reliability = 1 / (1 + (resolution / typical) ** 2)
     ties = np.sqrt(reliability) * expit(1 + 3 * normal(2) + 6 * stretches[:, 2:4])
-    half = (2 + np.exp(2.7 + 1.3 * normal())) / 2  # (nu - 1) / 2
+    half = (5 + np.exp(2.3 + 1.3 * normal())) / 2  # (nu - 1) / 2
     r = ties.prod(axis=1) * (2 * rng.beta(half, half) - 1)
     skew, tail = rng.logistic(0, 0.2, (2, 2, _DRAWS))
     skew, tail = (
@@ -62,12 +67,12 @@ def _batch(points, variance, prior, clusters, rng):
         1, bends / (0.5 * prior["between_sd"][0] / typical * reliability.prod(0) ** 2)
     )
     penalty = np.zeros(_DRAWS)
+    widths, blur = sds * np.sqrt(1 + 1.5 * np.maximum(-tail, 0)), np.array(prior["blur"])
     for a, b in itertools.combinations(range(clusters), 2):
-        widths = np.sqrt(
-            (sds[a] ** 2 + sds[b] ** 2) / 2 * (1 + 1.5 * np.maximum(-tail, 0)) + resolution**2
-        )
-        u, v = (means[a] - means[b]) / widths
-        square = np.mean((u**2 + v**2 - 2 * r[[a, b]] * u * v) / (1 - r[[a, b]] ** 2), axis=0)
+        first, second = np.mean(widths[[a, b]] ** 2, axis=0) + blur.diagonal()[:, None]
+        both = np.mean((r * widths.prod(axis=1))[[a, b]], axis=0) + blur[0, 1]
+        u, v = means[a] - means[b]
+        square = (u**2 * second + v**2 * first - 2 * u * v * both) / (first * second - both**2)
         penalty += (prior["gap"] ** 2 / square) ** 6
     y = normal(len(points), _POINTS, clusters, 2)
     y[..., 1, :] = r * y[..., 0, :] + np.sqrt(1 - r**2) * y[..., 1, :]
@@ -75,8 +80,7 @@ def _batch(points, variance, prior, clusters, rng):
     z[..., 1, :] += bends[1] * _square(z[..., 0, :])
     z[..., 0, :] += bends[0] * _square(z[..., 1, :])
     g = 0.7 * np.tanh(0.5 * np.abs(normal())) * normal(len(points), _POINTS, 1, 1)
-    reach = 2 * prior["between_sd"][0] ** 2
-    x = means + sds * np.sqrt((sds**2 + reach) / (sds**2 + reach / np.exp(g + g**2 / 3) ** 2)) * z
+    x = means + _widened(sds, np.exp(g + g**2 / 3), reach) * z
     squares = np.sum((x - points[:, None, None, :, None]) ** 2, axis=3) / variance
     densities = np.exp(-squares / 2).mean(axis=1) / (2 * np.pi * variance)
     return np.exp(-penalty), differs * (clusters > 1), weights[:, 0] * densities

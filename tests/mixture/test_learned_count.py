@@ -1,5 +1,7 @@
 """clusters="auto" and the sparse prior, against sums over partitions, within four errors."""
 
+import warnings
+
 import numpy as np
 import prior_averages
 import pytest
@@ -27,7 +29,7 @@ def of_partitions(labels):
 
 @pytest.fixture(scope="module")
 def auto():
-    with pytest.warns(gb.PriorWarning, match="Raise max_clusters"):
+    with warnings.catch_warnings(action="ignore", category=gb.PriorWarning):
         return gb.fit(STUDY, "auto", max_clusters=3, prior=PRIOR, tune=100, **QUIET)
 
 
@@ -86,7 +88,7 @@ def test_under_the_papers_prior_all_answers_are_the_exact_sums():
             posterior[key] = np.logaddexp(posterior.get(key, -np.inf), term + np.log(share))
     labels, posterior = np.array(list(posterior)), softmax(list(posterior.values()))
     study, prior = gb.Study.from_estimates(points, 1e-8), gb.ClusterPrior(form="raman", **fixed)
-    with pytest.warns(gb.PriorWarning):
+    with pytest.warns(gb.PriorWarning, match="Raise max_clusters"):
         fit = gb.fit(study, "auto", max_clusters=3, prior=prior, tune=100, **QUIET)
     value, table = posterior @ of_partitions(labels), fit.cluster_count
     np.testing.assert_array_less(np.abs(table["probability"] - value[:3]), 4 * table["se"])

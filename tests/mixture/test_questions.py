@@ -65,7 +65,8 @@ def test_clusters_differ_on_one_parameter_under_the_default_prior(comparison):
 def test_clusters_differ_on_one_parameter_and_not_on_the_other():
     fit = gb.fit(two_groups(), 2, prior=gb.ClusterPrior(form="raman"), **QUIET)
     assert fit.savage_dickey("p1", between=(1, 2)).log_bayes_factor < 0
-    assert fit.savage_dickey("p2", between=(1, 2)).log_bayes_factor > 5
+    with pytest.warns(gb.ConvergenceWarning, match="beyond the draws"):
+        assert fit.savage_dickey("p2", between=(1, 2)).log_bayes_factor > 5
     with pytest.warns(gb.ConvergenceWarning, match="beyond the draws"):
         assert fit.savage_dickey(["p1", "p2"], between=(1, 2)).log_bayes_factor > 5
     with pytest.raises(gb.InputError, match="from 1 to 2; got 3"):

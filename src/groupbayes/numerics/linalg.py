@@ -18,14 +18,6 @@ def dot(a: np.ndarray, b: np.ndarray, count: int) -> float:
 
 
 @inner
-def quadratic(matrix: np.ndarray, vector: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(vector)):
-        total += vector[i] * dot(matrix[i], vector, len(vector))
-    return total
-
-
-@inner
 def assign(out: np.ndarray, values: np.ndarray) -> None:
     """Numba's own slice assignment takes seconds to compile."""
     for i in range(len(out)):

@@ -109,7 +109,7 @@ class ExtendedChain(Chain):
     def warm_up(self, sweeps: int) -> None:
         for part in (sweeps // 4, sweeps // 4, sweeps // 2):
             held = self.hierarchy, self.kernel, self.state, self.target
-            self.target = warm_up(*held, part, FROM_NEAR, self.rng)[0]
+            self.target = warm_up(*held, part, FROM_NEAR, self.rng, self.survey.thetas)[0]
             self._settle(_SETTLING)
         self._new.stop_tuning()
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from groupbayes.mixture.kernels.metric import Root
-from groupbayes.mixture.model.coordinates import blank_like, parts_of, population_of, pull_back
+from groupbayes.mixture.model.coordinates import blank_like, parts_of, population_of
 from groupbayes.mixture.model.density import log_prior
+from groupbayes.mixture.model.pullback import pull_back
 from groupbayes.mixture.model.state import Prior
 from groupbayes.mixture.surrogate.transport import Tempered, pull
 from groupbayes.numerics import linalg

@@ -2,7 +2,8 @@
 
 The labels, the modes and which parameters differ are held. A trajectory that diverges is tried
 again with shorter steps, by delayed rejection, so a narrow place does not hold the chain.
-Independent subjects accept one by one.
+A stiff subject moves slowly, so it keeps most of its momentum from one trajectory to the next
+(Horowitz 1991). Independent subjects accept one by one.
 """
 
 import math
@@ -119,6 +120,15 @@ class Hamiltonian:
         step = 1.2 * usual * math.exp(-0.25 * rng.standard_exponential())
         return step * min(leaps, 1), math.ceil(leaps)
 
+    def _momenta(self, state: State, metric: Metric, rng: Stream) -> Momenta:
+        count, size = state.white.shape
+        shapes = size + len(metric.places), metric.cluster_places.shape
+        fresh = rng.standard_normal((count, size + state.others.shape[1]))
+        if "momentum" in self._tuning:
+            share = metric.speeds[:, None]
+            fresh = share * fresh + np.sqrt(1 - share**2) * self._tuning["momentum"]
+        return *map(rng.standard_normal, shapes), fresh
+
     def step(self, state: State, target: Target, rng: Stream) -> Info:
         region = self._region_of(state.labels)
         if f"step_{region}" not in self._tuning:
@@ -126,24 +136,12 @@ class Hamiltonian:
             self._tuning[f"step_{region}"] = np.array(_FIRST_STEP)
             self._tuning[f"length_{region}"] = np.array(_LENGTHS[0])
         metric = self._metric(region, state, target)
-        count, size = state.white.shape
-        shapes = (
-            size + len(metric.places),
-            metric.cluster_places.shape,
-            (count, size + state.others.shape[1]),
-        )
-        given = (
-            state,
-            target,
-            metric,
-            tuple(map(rng.standard_normal, shapes)),
-            *self._steps(region, target, rng),
-        )
+        momenta = self._momenta(state, metric, rng)
+        given = state, target, metric, momenta, *self._steps(region, target, rng)
         first = last = trajectory(*given)
-        if not size:
-            accepted = chance = float(
-                accept_subjects(state, first.end, first.own_log_odds, target, rng).mean()
-            )
+        if not state.white.size:
+            moved = accept_subjects(state, first.end, first.own_log_odds, target, rng)
+            accepted = chance = float(moved.mean())
         else:
             chance = math.exp(min(first.log_odds, 0.0))
             if first.log_odds < _DIVERGENT:
@@ -153,9 +151,10 @@ class Hamiltonian:
                 and metropolis(target.log_joint(last.end) - target.log_joint(state), rng)
             )
             chance = chance if last is first else accepted / 2
-            if accepted:
+            if (moved := np.full(len(state.labels), accepted > 0)).any():
                 _fold(target.prior, last.end.position)
                 state.become(last.end)
+        self._tuning["momentum"] = -np.where(moved[:, None], last.momenta[2], momenta[2])
         self._last, cost = (
             (target.prior, region, chance, first.start),
             first.cost + last.cost * (last is not first),

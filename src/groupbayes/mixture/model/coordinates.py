@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from groupbayes.mixture.model.shape import FLATTEST, HEAVIEST, MOST_SCATTER, MOST_SKEW
+from groupbayes.mixture.model.shape import FLATTEST, HEAVIEST, MOST_SCATTER, MOST_SKEW, own_sd
 from groupbayes.mixture.model.state import Population, Prior
 from groupbayes.numerics import linalg
 from groupbayes.numerics.simd import compiled, helper, inner
@@ -21,6 +21,7 @@ BEND_UNIT, BEND_KNEE = 0.01, 0.03
 BEND_REACH = 0.5  # it moves a typical subject by at most this many `between_sd`
 EDGE_POWER = 6  # of the reliability, in a flat tail
 TIE_STRETCH = 6.0  # how much more the logits of the clusters' ties vary than their log SDs
+_own_sd = inner(own_sd)
 
 
 class Parts(NamedTuple):
@@ -102,8 +103,15 @@ def with_clusters(prior: Prior, position: np.ndarray, rows: np.ndarray) -> np.nd
 
 
 @compiled
+def least_nu(size: int) -> float:
+    """Nearer to d + 1, correlation matrices are often nearly singular, and chains stick there."""
+    return 1.5 * size + 3
+
+
+@compiled
 def nu_of(prior: Prior, parts: Parts) -> float:
-    return len(prior.mean) + 1 + math.exp(parts.hyper[NU]) if math.isnan(prior.nu) else prior.nu
+    learned = least_nu(len(prior.mean)) + math.exp(parts.hyper[NU])
+    return learned if math.isnan(prior.nu) else prior.nu
 
 
 @compiled
@@ -143,7 +151,7 @@ def correlation_root(entries: np.ndarray, unit: float, size: int) -> np.ndarray:
 
 
 @helper
-def _stretches(prior: Prior, parts: Parts, weights: np.ndarray) -> np.ndarray:
+def stretches_of(prior: Prior, parts: Parts, weights: np.ndarray) -> np.ndarray:
     """Of the log SDs, then of the ties. Outside Raman's form they average to zero over clusters."""
     clusters, size = parts.means.shape
     found = np.empty((clusters, 2 * size))
@@ -158,7 +166,7 @@ def _stretches(prior: Prior, parts: Parts, weights: np.ndarray) -> np.ndarray:
 
 
 @inner
-def _reliability(prior: Prior, parts: Parts, j: int) -> float:
+def reliability_of(prior: Prior, parts: Parts, j: int) -> float:
     """Near 1 where the subjects differ by much more than their data can resolve.
 
     It limits ties, bends and flatness. Without it, weak data let a cluster thin to a curved sheet
@@ -168,17 +176,17 @@ def _reliability(prior: Prior, parts: Parts, j: int) -> float:
 
 
 @inner
-def _tail(prior: Prior, parts: Parts, j: int) -> tuple[float, float, float]:
+def tail_of(prior: Prior, parts: Parts, j: int) -> tuple[float, float, float]:
     """With its derivatives by its coordinate and by the scale. Only sharp data can show edges."""
     most = HEAVIEST if parts.tail[j] > 0 else FLATTEST
-    reliability = 1.0 if parts.tail[j] > 0 else _reliability(prior, parts, j)
+    reliability = 1.0 if parts.tail[j] > 0 else reliability_of(prior, parts, j)
     squeezed, factor = math.tanh(parts.tail[j] / most), reliability**EDGE_POWER
     tail = most * squeezed * factor
     return tail, (1 - squeezed**2) * factor, 2 * EDGE_POWER * tail * (1 - reliability)
 
 
 @helper
-def _ties(prior: Prior, parts: Parts, stretches: np.ndarray) -> np.ndarray:
+def ties_of(prior: Prior, parts: Parts, stretches: np.ndarray) -> np.ndarray:
     """Of the cluster that has these stretches."""
     found = np.empty(len(parts.ties))
     for j, logit in enumerate(parts.ties):
@@ -186,23 +194,23 @@ def _ties(prior: Prior, parts: Parts, stretches: np.ndarray) -> np.ndarray:
         found[j] = (
             1.0
             if prior.is_raman
-            else math.sqrt(_reliability(prior, parts, j)) / (1 + math.exp(-own))
+            else math.sqrt(reliability_of(prior, parts, j)) / (1 + math.exp(-own))
         )
     return found
 
 
 @inner
-def _bend_odds(coordinate: float, size: int) -> tuple[float, float]:
+def bend_odds(coordinate: float, size: int) -> tuple[float, float]:
     grown, least = math.exp(2 * coordinate), BEND_UNIT / (2 * BEND_KNEE * size**2)
     return least * grown, least / grown
 
 
 @helper
-def _bend_limits(prior: Prior, parts: Parts) -> np.ndarray:
+def bend_limits(prior: Prior, parts: Parts) -> np.ndarray:
     """That of bend (j, k) is found[0, j] found[1, k]."""
     found = np.empty((2, len(parts.scale)))
     for j, scale in enumerate(parts.scale):
-        found[1, j] = _reliability(prior, parts, j) ** 2
+        found[1, j] = reliability_of(prior, parts, j) ** 2
         found[0, j] = (
             found[1, j] * BEND_REACH * prior.between_sd[j] / (prior.within_sd[j] * math.exp(scale))
         )
@@ -230,26 +238,28 @@ def blank_like(parts: Parts) -> Population:
 @compiled
 def population_of(prior: Prior, position: np.ndarray) -> Population:
     parts = parts_of(prior, position)
-    found, size, limits = blank_like(parts), len(prior.mean), _bend_limits(prior, parts)
+    found, size, limits = blank_like(parts), len(prior.mean), bend_limits(prior, parts)
     linalg.assign(found.weights, weights_of(parts))
-    stretches, unit = _stretches(prior, parts, found.weights), stretch_unit(prior, parts)
+    stretches, unit = stretches_of(prior, parts, found.weights), stretch_unit(prior, parts)
     for j in range(size):
+        typical = prior.within_sd[j] * math.exp(parts.scale[j] * prior.learns_scale)
+        found.reach[j] = reach = 2 * prior.between_sd[j] ** 2
         for k in range(len(stretches)):
-            log_sd = parts.scale[j] * prior.learns_scale + unit * stretches[k, j]
-            found.means[k, j] = parts.means[k, j]
-            found.sds[k, j] = prior.within_sd[j] * math.exp(log_sd)
+            factor, found.means[k, j] = math.exp(unit * stretches[k, j]), parts.means[k, j]
+            found.sds[k, j] = (
+                typical * factor if prior.is_raman else _own_sd(typical, factor, reach)
+            )
         for c in range(len(parts.effects)):
             found.effects[c, j] = parts.effects[c, j]
         found.skew[j] = MOST_SKEW * math.tanh(parts.skew[j] / MOST_SKEW) * prior.learns_shape
-        found.tail[j] = _tail(prior, parts, j)[0] * prior.learns_shape
-        found.reach[j] = 2 * prior.between_sd[j] ** 2
+        found.tail[j] = tail_of(prior, parts, j)[0] * prior.learns_shape
         for k in range(len(parts.bends)):
-            up, down = _bend_odds(parts.bends[j, k], size)
+            up, down = bend_odds(parts.bends[j, k], size)
             bend = BEND_KNEE * math.log((1 + up) / (1 + down)) * (j != k)
             found.bends[j, k] = bend / math.sqrt(1 + (bend / (limits[0, j] * limits[1, k])) ** 2)
     matrix = np.empty((size, size))
     for k in range(len(stretches)):
-        entries, ties = parts.correlations[k * prior.is_raman], _ties(prior, parts, stretches[k])
+        entries, ties = parts.correlations[k * prior.is_raman], ties_of(prior, parts, stretches[k])
         root = correlation_root(entries, correlation_unit(prior, parts), size)
         for i in range(size):
             for j in range(i):
@@ -264,126 +274,3 @@ def population_of(prior: Prior, position: np.ndarray) -> Population:
     for n, deviation in enumerate(parts.deviations):
         found.spreads[n] = math.exp(scatter * deviation * (1 + scatter * deviation / 3))
     return found
-
-
-@helper
-def pull_matrix(precision: np.ndarray, by_precision: np.ndarray, by_log_root: float) -> np.ndarray:
-    """The derivative by the matrix that has this inverse."""
-    found = linalg.transformed(precision, by_precision)
-    for i in range(len(found)):
-        for j in range(len(found)):
-            found[i, j] = by_log_root * precision[i, j] / 2 - found[i, j]
-    return found
-
-
-@helper
-def pull_root(
-    prior: Prior, parts: Parts, g: int, root: np.ndarray, by_matrix: np.ndarray, out: Parts
-) -> None:
-    """Add the gradient through correlation matrix g, before its ties."""
-    size, unit = len(root), correlation_unit(prior, parts)
-    by_root = np.empty(size)
-    for i in range(1, size):
-        for j in range(i + 1):
-            by_root[j] = 0.0
-            for m in range(j, size):
-                by_root[j] += 2 * by_matrix[i, m] * root[m, j]
-        along = linalg.dot(by_root, root[i], i + 1)
-        for j in range(i):
-            at, slope = i * (i - 1) // 2 + j, (by_root[j] - along * root[i, j]) * root[i, i]
-            out.correlations[g, at] += unit * slope
-            if math.isnan(prior.nu):
-                by_nu = -slope * parts.correlations[g, at] * unit**3 / 2
-                out.hyper[NU] += by_nu * math.exp(parts.hyper[NU])
-
-
-@helper
-def _pull_correlations(
-    prior: Prior,
-    parts: Parts,
-    population: Population,
-    slopes: Population,
-    stretches: np.ndarray,
-    out: Parts,
-) -> np.ndarray:
-    """Returns the derivatives by each cluster's log SDs, and then by the logits of its ties."""
-    size, found = len(prior.mean), np.zeros(stretches.shape)
-    for k in range(len(found)):
-        g, ties = k * prior.is_raman, _ties(prior, parts, stretches[k])
-        root = correlation_root(parts.correlations[g], correlation_unit(prior, parts), size)
-        by_matrix = pull_matrix(population.precisions[k], slopes.precisions[k], slopes.log_roots[k])
-        for i in range(size):
-            found[k, i], by_tie, reliability = slopes.sds[k, i], 0.0, _reliability(prior, parts, i)
-            for j in range(size):
-                by_matrix[i, j] *= ties[i] * ties[j] * (i != j)
-                untied = linalg.dot(root[i], root[j], min(i, j) + 1)
-                by_tie += 2 * by_matrix[i, j] * untied
-            found[k, size + i] = by_tie * (1 - ties[i] / math.sqrt(reliability))
-            out.scale[i] += by_tie * (1 - reliability)
-        pull_root(prior, parts, g, root, by_matrix, out)
-    return found
-
-
-@helper
-def _pull_shape(
-    prior: Prior, parts: Parts, population: Population, slopes: Population, out: Parts
-) -> None:
-    size, scatter, by_scatter = len(prior.mean), scatter_of(prior, parts), 0.0
-    limits = _bend_limits(prior, parts)
-    for j in range(size):
-        out.skew[j] += slopes.skew[j] * (1 - (population.skew[j] / MOST_SKEW) ** 2)
-        _, by_own, by_scale = _tail(prior, parts, j)
-        out.tail[j] += slopes.tail[j] * by_own
-        out.scale[j] += slopes.tail[j] * by_scale
-        for k in range(size):
-            bend = population.bends[j, k]
-            room = max(1 - (bend / (limits[0, j] * limits[1, k])) ** 2, 0.0)
-            up, down = _bend_odds(parts.bends[j, k], size)
-            slope = 2 * BEND_KNEE * (up / (1 + up) + down / (1 + down)) * room * math.sqrt(room)
-            out.bends[j, k] += slopes.bends[j, k] * slope
-            by_limit = slopes.bends[j, k] * bend * (1 - room)
-            out.scale[j] += by_limit * (3 - 4 * math.sqrt(limits[1, j]))
-            out.scale[k] += by_limit * (4 - 4 * math.sqrt(limits[1, k]))
-    for n, deviation in enumerate(parts.deviations):
-        by_product = slopes.spreads[n] * (1 + 2 * scatter * deviation / 3)
-        out.deviations[n] += by_product * scatter
-        by_scatter += by_product * deviation
-    out.hyper[SCATTER] += by_scatter * (MOST_SCATTER - scatter**2 / MOST_SCATTER)
-
-
-@helper
-def pull_back(
-    prior: Prior, parts: Parts, population: Population, slopes: Population, out: Parts
-) -> None:
-    """Add to `out` the gradient of a function that has these `slopes` by the population.
-
-    Those by the weights, the SDs and the spreads are by their logarithms.
-    """
-    weights, (clusters, size) = population.weights, parts.means.shape
-    stretches, unit = _stretches(prior, parts, weights), stretch_unit(prior, parts)
-    by_own = _pull_correlations(prior, parts, population, slopes, stretches, out)
-    for j in range(2 * size):
-        total, factor = 0.0, 1.0 if j < size else TIE_STRETCH
-        for k in range(clusters):
-            total += by_own[k, j]
-        if j < size:
-            out.scale[j] += total * prior.learns_scale
-        else:
-            out.ties[j - size] += total
-        for k in range(clusters):
-            slope = factor * unit * (by_own[k, j] - weights[k] * total * (not prior.is_raman))
-            out.stretches[k, j] += slope
-            if not prior.is_raman:
-                out.stretches[k, -1] += slope * (j < size)
-                out.hyper[UNLIKENESS] += factor * by_own[k, j] * stretches[k, j]
-                out.logits[k] -= factor * unit * total * weights[k] * stretches[k, j]
-    for j in range(size):
-        for k in range(clusters):
-            out.means[k, j] += slopes.means[k, j]
-        for c in range(len(parts.effects)):
-            out.effects[c, j] += slopes.effects[c, j]
-    for k in range(clusters):
-        for other in range(clusters):
-            out.logits[k] += slopes.weights[other] * ((k == other) - weights[k])
-    if prior.learns_shape:
-        _pull_shape(prior, parts, population, slopes, out)

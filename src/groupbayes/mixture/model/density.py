@@ -16,16 +16,15 @@ from groupbayes.mixture.model.coordinates import (
     correlation_root,
     correlation_unit,
     nu_of,
-    pull_matrix,
-    pull_root,
 )
+from groupbayes.mixture.model.pullback import pull_matrix, pull_root
 from groupbayes.mixture.model.state import Population, Prior
 from groupbayes.numerics import linalg
 from groupbayes.numerics.simd import helper, inner
 
 SHAPE_SCALE = 0.2  # of the logistic prior of skew and tail
 SCATTER_SD, UNLIKENESS_SD = 0.5, 0.25
-NU_MEAN, NU_SD = 2.7, 1.3  # of log(nu - d - 1)
+NU_MEAN, NU_SD = 2.3, 1.3  # of log(nu - least_nu)
 TIE_MEAN, TIE_SD = 1.0, 3.0
 BEND_FREEDOM, BEND_SCALE = 7, 0.85  # of the Student t prior of the bends' coordinates
 GAP_POWER = 12
@@ -163,37 +162,46 @@ def _correlations(prior: Prior, parts: Parts, out: Parts) -> float:
 def log_gaps(prior: Prior, population: Population, slopes: Population) -> float:
     """-(gap / distance)^12 for each pair of clusters: a non-local prior (Fuquene et al. 2019).
 
-    The distance between the means is Mahalanobis's, under the pair's average variances and inverse
-    correlations. The variances include the resolution: a gap that no data could show is none.
+    The distance between the means is Mahalanobis's, under the pair's average covariance plus the
+    blur: a gap that no data could show is none.
     """
-    (clusters, size), sds, total = population.means.shape, population.sds, 0.0
-    steps, widths = np.empty(size), np.empty(size)
-    for k in range(clusters * (prior.gap > 0)):
-        for other in range(k):
+    (clusters, size), total = population.means.shape, 0.0
+    if clusters == 1 or prior.gap == 0:
+        return total
+    flatness, covariances = np.empty(size), np.empty((clusters, size, size))
+    for j in range(size):
+        flatness[j] = 1 + FLAT_WIDENING * max(-population.tail[j], 0.0)
+    widths = np.empty((clusters, size))
+    for k in range(clusters):
+        for j in range(size):
+            widths[k, j] = population.sds[k, j] * math.sqrt(flatness[j])
+        correlation = linalg.inverse(linalg.cholesky(population.precisions[k]))
+        for i in range(size):
             for j in range(size):
-                flatness = 1 + FLAT_WIDENING * max(-population.tail[j], 0.0)
-                widths[j] = math.sqrt(
-                    (sds[k, j] ** 2 + sds[other, j] ** 2) / 2 * flatness + prior.resolution[j] ** 2
-                )
-                steps[j] = (population.means[k, j] - population.means[other, j]) / widths[j]
-            first, second = population.precisions[k], population.precisions[other]
-            square = (linalg.quadratic(first, steps) + linalg.quadratic(second, steps)) / 2
+                covariances[k, i, j] = widths[k, i] * widths[k, j] * correlation[i, j]
+    pooled, pull, along = np.empty((size, size)), np.empty(size), np.empty(size)
+    for k in range(clusters):
+        for other in range(k):
+            for i in range(size):
+                for j in range(i + 1):
+                    average = (covariances[k, i, j] + covariances[other, i, j]) / 2
+                    pooled[i, j] = average + prior.blur[i, j]
+            root = linalg.cholesky(pooled)
+            linalg.subtract(population.means[k], population.means[other], pull)
+            linalg.solve_lower(root, pull)
+            square = linalg.dot(pull, pull, size)
+            linalg.solve_upper(root, pull)
             penalty = (prior.gap**2 / square) ** (GAP_POWER // 2)
             total, by_square = total - penalty, penalty * (GAP_POWER // 2) / square
-            linalg.add_outer(slopes.precisions[k], steps, by_square / 2)
-            linalg.add_outer(slopes.precisions[other], steps, by_square / 2)
-            for j in range(size):
-                pull = linalg.dot(first[j], steps, size) + linalg.dot(second[j], steps, size)
-                by_step = by_square * pull
-                slopes.means[k, j] += by_step / widths[j]
-                slopes.means[other, j] -= by_step / widths[j]
-                share = sds[k, j] ** 2 / (sds[k, j] ** 2 + sds[other, j] ** 2)
-                by_width = -by_step * steps[j] * (1 - (prior.resolution[j] / widths[j]) ** 2)
-                slopes.sds[k, j] += by_width * share
-                slopes.sds[other, j] += by_width * (1 - share)
-                if population.tail[j] < 0:
-                    flatness = 1 / FLAT_WIDENING - population.tail[j]
-                    slopes.tail[j] -= by_width / (2 * flatness)
+            for own, sign in ((k, 2.0), (other, -2.0)):
+                for j in range(size):
+                    spread = linalg.dot(covariances[own, j], pull, size)
+                    along[j], by_width = spread / widths[own, j], -by_square * pull[j] * spread
+                    slopes.means[own, j] += sign * by_square * pull[j]
+                    slopes.sds[own, j] += by_width
+                    if population.tail[j] < 0:
+                        slopes.tail[j] -= by_width * FLAT_WIDENING / (2 * flatness[j])
+                linalg.add_outer(slopes.precisions[own], along, by_square / 2)
     return total
 
 

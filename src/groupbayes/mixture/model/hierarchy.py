@@ -11,13 +11,13 @@ from groupbayes.mixture.model.counts import log_count_prior
 from groupbayes.mixture.model.covariates import Covariates, make_covariates
 from groupbayes.mixture.model.prior import GAUSSIAN, ClusterPrior, filled_prior
 from groupbayes.mixture.model.separation import log_separation
+from groupbayes.mixture.model.sharpness import blur_of, resolution_of
 from groupbayes.mixture.model.state import Modes, Prior
 from groupbayes.subjects.protocol import Parameters, Subjects
 from groupbayes.subjects.study import Study
 
 INDEPENDENT, AUTO = "independent", "auto"
 MAX_CLUSTERS = 8
-_RESOLUTION = 0.5  # of the median subject's posterior SD under the study's own priors
 type Clusters = int | str
 
 
@@ -63,12 +63,13 @@ class Hierarchy:
         return replace(self, prior=wider)
 
     def with_modes(self, modes: Modes) -> "Hierarchy":
-        """They give the prior its resolution, on which the chance of gaps depends."""
-        prior = self.prior
+        """They say what one subject's data can show, on which the chance of gaps depends."""
+        prior, clustered = self.prior, self.parameters.clustered
+        covariances = np.linalg.inv(modes.precision[0])[:, clustered][:, :, clustered]
         if prior.learns_shape:
-            sds = np.sqrt(np.linalg.inv(modes.precision[0]).diagonal(0, 1, 2))
-            typical = _RESOLUTION * np.median(sds[:, self.parameters.clustered], axis=0)
-            prior = prior._replace(resolution=np.array([float(f"{each:.2g}") for each in typical]))
+            prior = prior._replace(resolution=resolution_of(covariances))
+        if prior.gap > 0:
+            prior = prior._replace(blur=blur_of(covariances, self.parameters.variance[clustered]))
         return replace(
             self, modes=modes, prior=with_counts(prior, self.clusters, self.learns_count)
         )

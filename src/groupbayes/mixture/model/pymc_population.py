@@ -19,6 +19,7 @@ from groupbayes.mixture.model.coordinates import (
     UNLIKENESS,
     blank_position,
     correlation_unit,
+    least_nu,
     parts_of,
 )
 from groupbayes.mixture.model.counts import log_count_prior
@@ -102,7 +103,7 @@ def _correlation(prior: Prior) -> Any:
         return pt.ones((1, 1))
     if np.isnan(nu):
         beyond = pm.Normal("log_excess_nu", density.NU_MEAN, density.NU_SD)
-        nu = pm.Deterministic("nu", size + 1 + pt.exp(beyond))
+        nu = pm.Deterministic("nu", least_nu(size) + pt.exp(beyond))
     squares = pm.ChiSquared("bartlett_diagonal", nu - np.arange(size), dims="clustered")
     below = pm.Normal("bartlett_below", shape=size * (size - 1) // 2)
     root = pt.diag(pt.sqrt(squares))[np.tril_indices(size, -1)].set(below)
@@ -127,17 +128,15 @@ def _shape(prior: Prior, typical_sd: Any, reliability: Any) -> tuple[Any, Any, A
     return skew, tail, bends / pt.sqrt(1 + (bends / limits) ** 2)
 
 
-def _gaps(prior: Prior, found: Clusters, sds: Any, clusters: int) -> None:
+def _gaps(prior: Prior, found: Clusters, sds: Any, correlations: Any, clusters: int) -> None:
     first, second = np.triu_indices(clusters, 1)
-    flatness = 1 + density.FLAT_WIDENING * pt.maximum(-found.shape[1], 0) if found.shape else 1
-    steps = found.means[first] - found.means[second]
-    steps = (
-        steps / pt.sqrt((sds[first] ** 2 + sds[second] ** 2) / 2 * flatness + prior.resolution**2)
-    )[..., None]
-    squares = sum(
-        pt.sum((found.whiteners[own] @ steps) ** 2, axis=(1, 2)) for own in (first, second)
-    )
-    penalties = (2 * prior.gap**2 / squares) ** (density.GAP_POWER // 2)
+    if found.shape:
+        sds = sds * pt.sqrt(1 + density.FLAT_WIDENING * pt.maximum(-found.shape[1], 0))
+    covariances = sds[:, None] * sds[:, :, None] * correlations
+    pooled = (covariances[first] + covariances[second]) / 2 + prior.blur
+    steps = (found.means[first] - found.means[second])[..., None]
+    squares = pt.sum(steps * (pt.linalg.inv(pooled) @ steps), axis=(1, 2))
+    penalties = (prior.gap**2 / squares) ** (density.GAP_POWER // 2)
     pm.Potential("gaps", -pt.switch(found.weights[second] > 0, penalties, 0).sum())
 
 
@@ -150,7 +149,8 @@ def _default_clusters(prior: Prior, weights: Any, clusters: int) -> Clusters:
         stretches = pm.Normal("stretches", shape=(clusters, 2 * size + 1))
         stretches = pm.HalfNormal("unlikeness", density.UNLIKENESS_SD) * stretches
         stretches = stretches - weights @ stretches
-    sds = typical_sd * pt.exp(stretches[:, :size] + stretches[:, -1:])
+    reach = 2 * prior.between_sd**2
+    sds = own_sd(typical_sd, pt.exp(stretches[:, :size] + stretches[:, -1:]), reach)
     logits = pm.Normal("raw_ties", density.TIE_MEAN, density.TIE_SD, dims="clustered")
     reliability = 1 / (1 + (prior.resolution / typical_sd) ** 2)
     ties = pt.sqrt(reliability) * pt.sigmoid(logits + TIE_STRETCH * stretches[:, size:-1])
@@ -162,10 +162,10 @@ def _default_clusters(prior: Prior, weights: Any, clusters: int) -> Clusters:
     if prior.learns_shape:
         scatter = MOST_SCATTER * pt.tanh(pm.HalfNormal("raw_scatter", density.SCATTER_SD))
         spreads = spread_of(scatter * pm.Normal("deviations", dims="subject"))[:, None]
-        own = own_sd(found.sds, spreads, 2 * prior.between_sd**2)
+        own = own_sd(found.sds, spreads, reach)
         found = found._replace(sds=own, shape=_shape(prior, typical_sd, reliability))
     if clusters > 1 and prior.gap > 0:
-        _gaps(prior, found, sds, clusters)
+        _gaps(prior, found, sds, np.eye(size) + tied, clusters)
     return found
 
 

@@ -22,6 +22,7 @@ def _prior_settings(prior: Prior) -> dict[str, Any]:
     else:
         widths = {"grand_sd": prior.grand_sd.tolist(), "between_sd": prior.between_sd.tolist()}
         found |= widths | {"gap": prior.gap, "resolution": prior.resolution.tolist()}
+        found["blur"] = prior.blur.tolist()
     if prior.learns_scale:
         shapes = prior.scale_shape.tolist()
         found["within_sd"] = prior.within_sd.tolist()
@@ -80,6 +81,7 @@ def saved_prior(settings: dict[str, Any], design: np.ndarray, clusters: int) -> 
         between_sd=settings.get("between_sd", within_sd) * ones,
         within_sd=within_sd,
         resolution=settings.get("resolution", 0.0) * ones,
+        blur=settings.get("blur", 0.0) * np.outer(ones, ones),
         scale_shape=settings.get("scale_shape", 1.0) * ones,
         scale_correlation=covariance / np.outer(within_sd, within_sd),
         design=np.array(design, float, order="C"),

@@ -12,8 +12,9 @@ A *bend* adds about bends[j, k] (z[k]^2 - 1) to z[j], which curves the cloud and
 The square levels off beyond 4 SDs, or else bends would serve to explain single outliers.
 
 Subjects who are unusual in all parameters at once have a larger *spread*, which makes nearly a
-Student t. It reaches no further than a new cluster could. Without that limit, single subjects
-slide far along the ridges of their likelihoods, to values that the study's priors rule out.
+Student t. It reaches no further than a new cluster could, and nor does a cluster's own width.
+Without that limit, subjects slide far along the ridges of their likelihoods, to values that the
+study's priors rule out.
 """
 
 import math

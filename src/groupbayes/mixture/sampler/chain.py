@@ -32,7 +32,7 @@ def _dispersed(survey: Survey, number: int, target: Target, rng: Stream) -> Stat
     """In one of the leading basins, with the population and the subjects scattered anew."""
     close = [e for e in survey.rivals if e.log_mass > survey.rivals[0].log_mass - _RIVAL_STARTS]
     state = (close or survey.rivals)[number % max(len(close), 1)].state.copy()
-    anchor = target.state_at(state.position, state.differs, state.labels, survey.theta)
+    anchor = target.state_at(state.position, state.differs, state.labels, survey.thetas[0])
     cores = gaussian_cores(target.population(state), target.prior.design, state.labels)[1]
     root = np.linalg.cholesky(cores.sum(axis=0))  # twice the mean's error, given the subjects
     shift = 2 * np.linalg.solve(root.T, rng.standard_normal(len(root)))
@@ -46,7 +46,7 @@ def _dispersed(survey: Survey, number: int, target: Target, rng: Stream) -> Stat
             return state
         state.white[~fine] /= 2
         state.others[~fine] /= 2
-    theta = np.where(fine[:, None], target.theta(state), survey.theta)
+    theta = np.where(fine[:, None], target.theta(state), survey.thetas[0])
     return target.state_at(state.position, state.differs, state.labels, theta)
 
 
@@ -59,7 +59,7 @@ class Chain:
     def __init__(self, hierarchy: Hierarchy, survey: Survey, rng: Stream) -> None:
         self.hierarchy, self.survey, self.rng = hierarchy, survey, rng
         self.tuning: Tuning = {}
-        self.kernel: Kernel = plan(self.tuning, survey.basins, survey.region_of)
+        self.kernel: Kernel = plan(self.tuning, survey.basins, survey.guides, survey.region_of)
 
     def _target(self, terms: Expansion, present: np.ndarray) -> Target:
         subjects, parameters = self.hierarchy.subjects, self.hierarchy.parameters
@@ -75,7 +75,7 @@ class Chain:
 
     def warm_up(self, sweeps: int) -> None:
         held = self.hierarchy, self.kernel, self.state, self.target
-        self.target = warm_up(*held, sweeps, FROM_NEAR, self.rng)[0]
+        self.target = warm_up(*held, sweeps, FROM_NEAR, self.rng, self.survey.thetas)[0]
 
     def snapshot(self) -> Arrays:
         likelihoods = self.target.likelihoods

@@ -28,8 +28,8 @@ def _start(hierarchy: Hierarchy, options: Options, rng: Stream) -> Arrays:
     population = target.population(state)
     grand_mean = population.weights @ population.means
     return {
-        "clustered_theta": survey.theta[:, clustered],
-        "unclustered_theta": survey.theta[:, ~clustered],
+        "clustered_theta": survey.thetas[0][:, clustered],
+        "unclustered_theta": survey.thetas[0][:, ~clustered],
         "weights": population.weights,
         "cluster_mean": population.means,
         "grand_mean": grand_mean,

@@ -7,6 +7,7 @@ import numpy as np
 
 from groupbayes.mixture.kernels.basin_jumps import Basin, BasinJumps
 from groupbayes.mixture.kernels.differences import Differences
+from groupbayes.mixture.kernels.guides import Guides
 from groupbayes.mixture.kernels.hamiltonian import Hamiltonian
 from groupbayes.mixture.kernels.labels import Labels
 from groupbayes.mixture.kernels.protocol import Tuning
@@ -23,14 +24,17 @@ def _one_region(labels: np.ndarray) -> int:
 
 
 def plan(
-    tuning: Tuning, basins: Many[Basin] = (), region_of: Callable[[np.ndarray], int] = _one_region
+    tuning: Tuning,
+    basins: Many[Basin] = (),
+    guides: Many[Guides] = (),
+    region_of: Callable[[np.ndarray], int] = _one_region,
 ) -> Sequence:
     """One sweep. A kernel with nothing to do, such as `Labels` in one cluster, returns at once."""
     return Sequence(
         Labels(),
         SubjectSteps(tuning),
         Hamiltonian(tuning, region_of),
-        Corrected(SplitMerge(tries=20)),
+        Corrected(SplitMerge(tries=20, guides=guides)),
         Corrected(Differences(tries=6)),
         Corrected(BasinJumps(basins, chance=0.5)),
     )

@@ -7,6 +7,7 @@ probability.
 """
 
 import math
+from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from groupbayes.mixture.kernels.basin_jumps import Basin, BasinJumps, Chart
 from groupbayes.mixture.kernels.collapsed import draw_labels
 from groupbayes.mixture.kernels.differences import Differences
 from groupbayes.mixture.kernels.dynamics import gradient_of
+from groupbayes.mixture.kernels.guides import Guides, guides_of
 from groupbayes.mixture.kernels.hamiltonian import Hamiltonian
 from groupbayes.mixture.kernels.labels import Labels
 from groupbayes.mixture.kernels.metric import Root
@@ -40,7 +42,7 @@ from groupbayes.mixture.surrogate.target import Target
 from groupbayes.numerics.streams import Stream
 
 _SCOUT, _GLANCE, _LOOK = 0.4, 0.1, 0.6  # sweeps, as shares of `tune`
-_FEWEST_SWEEPS = 8
+_FEWEST_SWEEPS, _KEPT_DRAWS = 8, 80
 # How many nats a partition may trail by: in the quick search, after a glance, and after a look.
 _SEARCH_MARGIN, _GLANCE_MARGIN, _LOOK_MARGIN = 25.0, 35.0, 10.0
 _TRIAL_JUMPS, _MOST_HEAT = 10, 20.0  # beyond these nats of heat, jumps say little about masses
@@ -56,16 +58,21 @@ class Rival(NamedTuple):
     state: State
     tuning: Tuning
     basin: Basin | None = None
+    guides: tuple[Guides, ...] = ()
 
 
 class Survey(NamedTuple):
     likelihoods: Likelihoods
-    theta: np.ndarray  # where the scout ended
+    thetas: np.ndarray  # some of the scout's later draws
     rivals: list[Rival]  # the heaviest first
 
     @property
     def basins(self) -> list[Basin]:
         return [each.basin for each in self.rivals if each.basin is not None]
+
+    @property
+    def guides(self) -> list[Guides]:
+        return [guide for each in self.rivals for guide in each.guides]
 
     def region_of(self, labels: np.ndarray) -> int:
         if len(self.rivals) == 1:
@@ -106,7 +113,8 @@ def position_for(
     differs = (signals >= min(_CLEAR**2, signals.max(initial=0))) | (not prior.is_sparse)
     differs &= clusters > 1
     for rank, k in enumerate(np.flatnonzero(sizes == 0)):
-        means[k] = grand + (-1) ** rank * (rank + 6) * sds * rng.uniform(1, 1.2, size)
+        widths = np.sqrt(sds**2 + prior.blur.diagonal() / max(differs.sum(), 1))
+        means[k] = grand + (-1) ** rank * (rank + 6) * widths * rng.uniform(1, 1.2, size)
     parts.means[:] = np.where(differs, means, grand)
     parts.logits[:] = np.log(sizes + prior.concentration)
     parts.scale[:] = np.log(sds / prior.within_sd) * prior.learns_scale
@@ -129,12 +137,14 @@ def _pilot(rival: Rival, target: Target, sweeps: int, rng: Stream) -> Rival:
     state, prior, sweeps = rival.state, target.prior, max(sweeps, _FEWEST_SWEEPS)
     kernel = Sequence(Labels(), Hamiltonian(rival.tuning, lambda _: 0))
     settling = Sequence(kernel, Differences(tries=len(prior.mean)))
-    masks: dict[bytes, list[State]] = {}
+    settled = []
     for _ in range(sweeps // 2):
         settling.step(state, target, rng)
         settling.adapt()
-        masks.setdefault(state.differs.tobytes(), []).append(state.copy())
-    state.become(max(masks.values(), key=len)[-1])
+        settled.append(state.copy())
+    settled = settled[len(settled) // 4 :]
+    mask = Counter(each.differs.tobytes() for each in settled).most_common(1)[0][0]
+    state.become([each for each in settled if each.differs.tobytes() == mask][-1].copy())
     chart = Chart(prior, len(parts_of(prior, state.position).logits), state.differs)
     levels, entries, gradients, labels = [], [], [], []
     for _ in range(sweeps):
@@ -163,6 +173,7 @@ def _pilot(rival: Rival, target: Target, sweeps: int, rng: Stream) -> Rival:
         state,
         rival.tuning,
         Basin.of(chart, centre, root, float(rival.tuning["step_0"]), log_mass),
+        tuple(guides_of(prior, settled)),
     )
 
 
@@ -259,4 +270,4 @@ def make_survey(hierarchy: Hierarchy, tune: int, rng: Stream) -> Survey:
     rivals = [Rival(0.0, labels, state, tuning)]
     if hierarchy.clusters > 1:
         rivals = _rivals(hierarchy, state, target, thetas, tune, rng)
-    return Survey(target.likelihoods, thetas[-1], rivals)
+    return Survey(target.likelihoods, thetas[:: -(len(thetas) // _KEPT_DRAWS + 1)], rivals)

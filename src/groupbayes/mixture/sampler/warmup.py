@@ -1,5 +1,6 @@
 """Warm-up: the kernels adapt after every sweep, and the surrogates are refitted now and then."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from groupbayes.numerics.streams import Stream
 
 # Unsolvable proposals and runaway trajectories give NaN odds, and NaN is a refusal.
 NAN_REFUSES: dict[str, Any] = {"invalid": "ignore", "over": "ignore", "divide": "ignore"}
-FROM_AFAR, FROM_NEAR = (0.05, 0.12, 0.25, 0.5, 1.0), (0.55,)  # shares, after which to refit
+FROM_AFAR, FROM_NEAR = (0.05, 0.12, 0.25, 0.5, 1.0), (0.3, 0.7)  # shares, after which to refit
 
 
 def warm_up(
@@ -25,8 +26,13 @@ def warm_up(
     sweeps: int,
     refits: tuple[float, ...],
     rng: Stream,
+    earlier: Iterable[np.ndarray] = (),
 ) -> tuple[Target, np.ndarray]:
-    """Advance `state`. Returns the target with its new surrogates, and the later draws of theta."""
+    """Advance `state`. Returns the target with its new surrogates, and the later draws of theta.
+
+    They fit the `earlier` draws too. A surrogate that knows only one lobe of a likelihood can be
+    hundreds of nats too low in another, and a chain that arrives there hardly moves.
+    """
     ends, thetas = {int(share * sweeps) for share in refits}, [target.theta(state)]
     for number in range(1, sweeps + 1):
         kernel.step(state, target, rng)
@@ -34,7 +40,7 @@ def warm_up(
         if target.solves or 2 * number > sweeps > 4 * (sweeps - number):
             thetas.append(target.theta(state))
         if number in ends and target.solves:
-            likelihoods = fit_likelihoods(hierarchy, np.array(thetas[len(thetas) // 3 :]))
-            target = replace(target, likelihoods=likelihoods)
+            draws = np.array([*earlier, *thetas[len(thetas) // 3 :]])
+            target = replace(target, likelihoods=fit_likelihoods(hierarchy, draws))
             state.become(target.state_at(state.position, state.differs, state.labels, thetas[-1]))
     return target, np.array(thetas[len(thetas) // 3 :])
