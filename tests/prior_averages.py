@@ -67,7 +67,8 @@ def _batch(points, variance, prior, clusters, rng):
         1, bends / (0.5 * prior["between_sd"][0] / typical * reliability.prod(0) ** 2)
     )
     penalty = np.zeros(_DRAWS)
-    widths, blur = sds * np.sqrt(1 + 1.5 * np.maximum(-tail, 0)), np.array(prior["blur"])
+    scatter, blur = 0.7 * np.tanh(0.5 * np.abs(normal())), np.array(prior["blur"])
+    widths = sds * np.sqrt((1 + 1.5 * np.maximum(-tail, 0)) * np.exp(3 * scatter**2))
     for a, b in itertools.combinations(range(clusters), 2):
         first, second = np.mean(widths[[a, b]] ** 2, axis=0) + blur.diagonal()[:, None]
         both = np.mean((r * widths.prod(axis=1))[[a, b]], axis=0) + blur[0, 1]
@@ -79,7 +80,7 @@ def _batch(points, variance, prior, clusters, rng):
     z = _warp(y, skew, tail)
     z[..., 1, :] += bends[1] * _square(z[..., 0, :])
     z[..., 0, :] += bends[0] * _square(z[..., 1, :])
-    g = 0.7 * np.tanh(0.5 * np.abs(normal())) * normal(len(points), _POINTS, 1, 1)
+    g = scatter * normal(len(points), _POINTS, 1, 1)
     x = means + _widened(sds, np.exp(g + g**2 / 3), reach) * z
     squares = np.sum((x - points[:, None, None, :, None]) ** 2, axis=3) / variance
     densities = np.exp(-squares / 2).mean(axis=1) / (2 * np.pi * variance)

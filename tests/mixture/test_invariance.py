@@ -107,7 +107,7 @@ KERNELS = {
     "retried": (lambda cases: hamiltonian.Hamiltonian(tuned(cases, 1.3), lambda _: 0), 2),
     "split_merge": (lambda cases: Corrected(SplitMerge(10)), 2),
     "difference": (lambda cases: Corrected(Differences(6)), 3),
-    "basin": (lambda cases: Corrected(BasinJumps(basins(cases), 1.0)), 2),
+    "basin": (lambda cases: Corrected(BasinJumps(basins(cases))), 2),
 }
 
 

@@ -18,22 +18,21 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from groupbayes.mixture.kernels.collapsed import CollapsedKernel, Walk
-from groupbayes.mixture.kernels.dynamics import gradient_of
+from groupbayes.mixture.kernels.dynamics import collapsed_gradient
 from groupbayes.mixture.kernels.geometry import places_of, shared_places
 from groupbayes.mixture.kernels.metric import Root
 from groupbayes.mixture.kernels.protocol import metropolis
 from groupbayes.mixture.model.coordinates import (
     blank_position,
     parts_of,
-    population_of,
     with_clusters,
 )
 from groupbayes.mixture.model.state import Prior, State
-from groupbayes.mixture.surrogate.target import Target, label_heights
+from groupbayes.mixture.surrogate.target import Target
 from groupbayes.numerics.streams import Stream
 
-_LENGTH, _MOST_LEAPS, _RUNAWAY = 6.0, 80, 1e3
-_RIVALS = 5.0  # nats; between basins further apart than this, jumps are tried ever less often
+_LENGTH, _MOST_LEAPS, _RUNAWAY = 9.0, 80, 1e3
+_RIVALS = 3.0  # nats; between basins further apart than this, jumps are tried ever less often
 
 
 class Chart:
@@ -80,20 +79,12 @@ class Basin(NamedTuple):
     ) -> "Basin":
         return cls(chart, centre, root, root.inverse(), root.log_volume, step, log_mass)
 
-    def force(
-        self, point: np.ndarray, state: State, target: Target, noise: np.ndarray
-    ) -> np.ndarray:
-        """On `point`, which ends in this basin's coordinates. The Gumbel `noise` draws labels."""
-        spare, prior, data = len(point) - len(self.centre), target.prior, target.data(state)
-        position, labels = self.position(point[spare:]), np.zeros(len(noise), np.int64)
-        if self.chart.clusters > 1:
-            heights = label_heights(
-                data, population_of(prior, position), target.anchors, state.white
-            )
-            labels = np.argmax(heights + noise[:, : self.chart.clusters], axis=1)
-        held = prior, data, labels, self.chart.differs, position, state.white, 0 * state.white
-        pull = self.chart.gradient(gradient_of(*held)[2])
-        return np.append(-point[:spare], self.root.transposed().times(pull))
+    def force(self, point: np.ndarray, state: State, target: Target) -> np.ndarray:
+        """On `point`, which ends in this basin's coordinates."""
+        spare = len(point) - len(self.centre)
+        held = target.prior, target.data(state), target.anchors, state.white
+        pull = collapsed_gradient(*held, self.position(point[spare:]), self.chart.differs)
+        return np.append(-point[:spare], self.root.transposed().times(self.chart.gradient(pull)))
 
     def position(self, white: np.ndarray) -> np.ndarray:
         return self.chart.position(self.centre + self.root.times(white))
@@ -114,10 +105,9 @@ def _carried(
     """The trajectory's end, and the kinetic energy that it gained."""
     step, momentum = min(old.step, new.step) * rng.uniform(0.5, 1), rng.standard_normal(len(point))
     leaps, before = min(math.ceil(_LENGTH / step), _MOST_LEAPS), momentum @ momentum / 2
-    shape = len(state.labels), max(old.chart.clusters, new.chart.clusters)
     for share in (np.arange(leaps) + 0.5) / leaps:
         point = point + step / 2 * momentum
-        pulls = [each.force(point, state, target, rng.gumbel(size=shape)) for each in (old, new)]
+        pulls = [each.force(point, state, target) for each in (old, new)]
         momentum += step * ((1 - share) * pulls[0] + share * pulls[1])
         point += step / 2 * momentum
         if not np.abs(momentum).max() < _RUNAWAY:
@@ -126,13 +116,15 @@ def _carried(
 
 
 class BasinJumps(CollapsedKernel):
-    """A jump costs many sweeps, so a step tries one with this `chance`."""
-
     name = "basin"
-    evaluations = 200
+    evaluations = 300
 
-    def __init__(self, basins: Sequence[Basin], chance: float) -> None:
-        self._basins, self._chance = basins, chance
+    def __init__(self, basins: Sequence[Basin]) -> None:
+        masses = np.array([each.log_mass for each in basins])
+        rates = np.exp(np.minimum(_RIVALS - np.abs(masses[:, None] - masses), 0) / 2)
+        np.fill_diagonal(rates, 0)
+        self._basins = basins
+        self._rates = np.nan_to_num(rates) / np.nansum(rates, axis=1).max(initial=1)  # symmetric
 
     def applies(self, state: State, target: Target) -> bool:
         return len(self._basins) > 1
@@ -149,7 +141,7 @@ class BasinJumps(CollapsedKernel):
         return min(found, key=lambda each: each[1] @ each[1], default=None)
 
     def walk(self, state: State, target: Target, rng: Stream) -> Walk:
-        if rng.random() > self._chance or (proposal := self.proposal(state, target, rng)) is None:
+        if (proposal := self.proposal(state, target, rng)) is None:
             return state.position, state.differs, 0, 0
         return proposal[0].position, proposal[0].differs, int(metropolis(proposal[1], rng)), 1
 
@@ -164,13 +156,13 @@ class BasinJumps(CollapsedKernel):
         self, state: State, target: Target, rng: Stream
     ) -> tuple[np.ndarray, np.ndarray, float] | None:
         """A position, which parameters differ, and the log Hastings factor; or nothing."""
-        prior, count = target.prior, len(self._basins)
+        prior = target.prior
         if (home := self._nearest(prior, state.position, state.differs)) is None:
             return None
-        number, white = (home[0] + int(rng.integers(1, count))) % count, home[1]
-        old, new = self._basins[home[0]], self._basins[number]
-        if abs(new.log_mass - old.log_mass) > _RIVALS + 2 * rng.standard_exponential():
+        number = int(np.searchsorted(self._rates[home[0]].cumsum(), rng.random(), "right"))
+        if number == len(self._basins):
             return None
+        old, new, white = self._basins[home[0]], self._basins[number], home[1]
         fresh = rng.standard_normal(max(extra := len(new.centre) - len(white), 0))
         point, heat = _carried(np.append(fresh, white), old, new, state, target, rng)
         if not math.isfinite(heat):

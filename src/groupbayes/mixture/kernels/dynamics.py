@@ -14,9 +14,12 @@ from groupbayes.mixture.model.coordinates import blank_like, parts_of, populatio
 from groupbayes.mixture.model.density import log_prior
 from groupbayes.mixture.model.pullback import pull_back
 from groupbayes.mixture.model.state import Prior
+from groupbayes.mixture.surrogate.target import label_heights
 from groupbayes.mixture.surrogate.transport import Tempered, pull
 from groupbayes.numerics import linalg
 from groupbayes.numerics.simd import compiled, helper, inner
+
+_NEGLIGIBLE = 12.0  # nats, of a label
 
 
 class Metric(NamedTuple):
@@ -59,13 +62,41 @@ def gradient_of(
     gradient, slopes = np.zeros(len(position)), blank_like(parts)
     out = parts_of(prior, gradient)
     total = log_prior(prior, parts, differs, population, slopes, out)
-    for k in labels:
-        slopes.weights[k] += 1
     for k, weight in enumerate(population.weights):
         total += math.log(weight) * np.sum(labels == k)
-    heights, by_white = pull(data, population, labels, white, impulse, slopes)
+    heights, by_white = pull(data, population, labels, white, impulse, np.ones(len(labels)), slopes)
     pull_back(prior, parts, population, slopes, out)
     return total, heights, gradient, by_white
+
+
+@compiled
+def collapsed_gradient(
+    prior: Prior,
+    data: Tempered,
+    anchors: np.ndarray,
+    white: np.ndarray,
+    position: np.ndarray,
+    differs: np.ndarray,
+) -> np.ndarray:
+    """That of `collapsed_density`, by the position."""
+    parts, population = parts_of(prior, position), population_of(prior, position)
+    gradient, slopes, labels = (
+        np.zeros(len(position)),
+        blank_like(parts),
+        np.zeros(len(white), np.int64),
+    )
+    out, shares = parts_of(prior, gradient), np.ones((len(parts.logits), len(white)))
+    log_prior(prior, parts, differs, population, slopes, out)
+    if len(shares) > 1:
+        for n, heights in enumerate(label_heights(data, population, anchors, white)):
+            total = linalg.log_sum_exp(heights)
+            for k, height in enumerate(heights):
+                shares[k, n] = math.exp(height - total) if height > total - _NEGLIGIBLE else 0.0
+    for k in range(len(shares)):
+        labels.fill(k)
+        pull(data, population, labels, white, np.zeros(white.shape), shares[k], slopes)
+    pull_back(prior, parts, population, slopes, out)
+    return gradient
 
 
 @compiled

@@ -16,8 +16,10 @@ from groupbayes.mixture.model.coordinates import (
     correlation_root,
     correlation_unit,
     nu_of,
+    scatter_of,
 )
 from groupbayes.mixture.model.pullback import pull_matrix, pull_root
+from groupbayes.mixture.model.shape import MOST_SCATTER
 from groupbayes.mixture.model.state import Population, Prior
 from groupbayes.numerics import linalg
 from groupbayes.numerics.simd import helper, inner
@@ -29,6 +31,7 @@ TIE_MEAN, TIE_SD = 1.0, 3.0
 BEND_FREEDOM, BEND_SCALE = 7, 0.85  # of the Student t prior of the bends' coordinates
 GAP_POWER = 12
 FLAT_WIDENING = 1.5  # a flat cluster counts as wider, so that two which touch have no gap
+SPREAD_WIDENING = 1.5  # the subjects' spreads multiply an SD by about exp(this x scatter^2)
 _LOG_2PI = math.log(2 * math.pi)
 
 
@@ -159,7 +162,9 @@ def _correlations(prior: Prior, parts: Parts, out: Parts) -> float:
 
 
 @helper
-def log_gaps(prior: Prior, population: Population, slopes: Population) -> float:
+def log_gaps(
+    prior: Prior, parts: Parts, population: Population, slopes: Population, out: Parts
+) -> float:
     """-(gap / distance)^12 for each pair of clusters: a non-local prior (Fuquene et al. 2019).
 
     The distance between the means is Mahalanobis's, under the pair's average covariance plus the
@@ -171,10 +176,12 @@ def log_gaps(prior: Prior, population: Population, slopes: Population) -> float:
     flatness, covariances = np.empty(size), np.empty((clusters, size, size))
     for j in range(size):
         flatness[j] = 1 + FLAT_WIDENING * max(-population.tail[j], 0.0)
-    widths = np.empty((clusters, size))
+    widths, scatter = np.empty((clusters, size)), scatter_of(prior, parts)
+    spread = math.exp(SPREAD_WIDENING * scatter**2)
+    by_scatter = 2 * SPREAD_WIDENING * scatter * (MOST_SCATTER - scatter**2 / MOST_SCATTER)
     for k in range(clusters):
         for j in range(size):
-            widths[k, j] = population.sds[k, j] * math.sqrt(flatness[j])
+            widths[k, j] = population.sds[k, j] * spread * math.sqrt(flatness[j])
         correlation = linalg.inverse(linalg.cholesky(population.precisions[k]))
         for i in range(size):
             for j in range(size):
@@ -195,8 +202,9 @@ def log_gaps(prior: Prior, population: Population, slopes: Population) -> float:
             total, by_square = total - penalty, penalty * (GAP_POWER // 2) / square
             for own, sign in ((k, 2.0), (other, -2.0)):
                 for j in range(size):
-                    spread = linalg.dot(covariances[own, j], pull, size)
-                    along[j], by_width = spread / widths[own, j], -by_square * pull[j] * spread
+                    moved = linalg.dot(covariances[own, j], pull, size)
+                    along[j], by_width = moved / widths[own, j], -by_square * pull[j] * moved
+                    out.hyper[SCATTER] += by_width * by_scatter
                     slopes.means[own, j] += sign * by_square * pull[j]
                     slopes.sds[own, j] += by_width
                     if population.tail[j] < 0:
@@ -256,5 +264,7 @@ def log_prior(
         return total + _normal_inverse_wisharts(prior, parts, population, slopes, out)
     for k in range(clusters):
         total += _standard_normal(parts.stretches[k], out.stretches[k])
-    total += _means(prior, differs, population, slopes) + log_gaps(prior, population, slopes)
+    total += _means(prior, differs, population, slopes) + log_gaps(
+        prior, parts, population, slopes, out
+    )
     return total + _correlations(prior, parts, out)

@@ -130,8 +130,6 @@ def _shape(prior: Prior, typical_sd: Any, reliability: Any) -> tuple[Any, Any, A
 
 def _gaps(prior: Prior, found: Clusters, sds: Any, correlations: Any, clusters: int) -> None:
     first, second = np.triu_indices(clusters, 1)
-    if found.shape:
-        sds = sds * pt.sqrt(1 + density.FLAT_WIDENING * pt.maximum(-found.shape[1], 0))
     covariances = sds[:, None] * sds[:, :, None] * correlations
     pooled = (covariances[first] + covariances[second]) / 2 + prior.blur
     steps = (found.means[first] - found.means[second])[..., None]
@@ -164,6 +162,8 @@ def _default_clusters(prior: Prior, weights: Any, clusters: int) -> Clusters:
         spreads = spread_of(scatter * pm.Normal("deviations", dims="subject"))[:, None]
         own = own_sd(found.sds, spreads, reach)
         found = found._replace(sds=own, shape=_shape(prior, typical_sd, reliability))
+        flatness = 1 + density.FLAT_WIDENING * pt.maximum(-found.shape[1], 0)
+        sds = sds * pt.sqrt(flatness) * pt.exp(density.SPREAD_WIDENING * scatter**2)
     if clusters > 1 and prior.gap > 0:
         _gaps(prior, found, sds, np.eye(size) + tied, clusters)
     return found

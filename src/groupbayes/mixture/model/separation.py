@@ -9,6 +9,7 @@ import numpy as np
 
 from groupbayes.mixture.model.coordinates import (
     NU,
+    SCATTER,
     UNLIKENESS,
     blank_like,
     blank_position,
@@ -20,6 +21,7 @@ from groupbayes.mixture.model.coordinates import (
 from groupbayes.mixture.model.density import (
     NU_MEAN,
     NU_SD,
+    SCATTER_SD,
     SHAPE_SCALE,
     TIE_MEAN,
     TIE_SD,
@@ -55,9 +57,10 @@ def _log_factors(
     """Of the gaps, in draws from the rest of the prior. What they do not read is left at zero."""
     size, logs, position = len(prior.mean), np.empty(draws), blank_position(prior, len(counts))
     parts = parts_of(prior, position)
-    slopes = blank_like(parts)
+    slopes, unused = blank_like(parts), parts_of(prior, position.copy())
     for draw in range(draws):
         parts.hyper[UNLIKENESS] = UNLIKENESS_SD * rng.standard_normal()
+        parts.hyper[SCATTER] = SCATTER_SD * rng.standard_normal()
         parts.hyper[NU] = NU_MEAN + NU_SD * rng.standard_normal()
         _draw_correlations(parts.correlations[0], nu_of(prior, parts), size, rng)
         for pair in range(parts.correlations.shape[1]):
@@ -74,7 +77,7 @@ def _log_factors(
             parts.tail[j] = SHAPE_SCALE * math.log(uniform / (1 - uniform))
             for k in range(len(counts)):
                 parts.means[k, j] = prior.between_sd[j] * rng.standard_normal() * (rank < differing)
-        logs[draw] = log_gaps(prior, population_of(prior, position), slopes)
+        logs[draw] = log_gaps(prior, parts, population_of(prior, position), slopes, unused)
     return logs
 
 

@@ -36,5 +36,5 @@ def plan(
         Hamiltonian(tuning, region_of),
         Corrected(SplitMerge(tries=20, guides=guides)),
         Corrected(Differences(tries=6)),
-        Corrected(BasinJumps(basins, chance=0.5)),
+        Corrected(BasinJumps(basins)),
     )

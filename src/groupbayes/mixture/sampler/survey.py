@@ -44,7 +44,7 @@ from groupbayes.numerics.streams import Stream
 _SCOUT, _GLANCE, _LOOK = 0.4, 0.1, 0.6  # sweeps, as shares of `tune`
 _FEWEST_SWEEPS, _KEPT_DRAWS = 8, 80
 # How many nats a partition may trail by: in the quick search, after a glance, and after a look.
-_SEARCH_MARGIN, _GLANCE_MARGIN, _LOOK_MARGIN = 25.0, 35.0, 10.0
+_SEARCH_MARGIN, _GLANCE_MARGIN, _LOOK_MARGIN = 25.0, 35.0, 15.0
 _TRIAL_JUMPS, _MOST_HEAT = 10, 20.0  # beyond these nats of heat, jumps say little about masses
 _TRIED_OF_EACH, _MOST_BASINS = 3, 7
 _ALIKE = 0.15  # a disagreement
@@ -195,10 +195,8 @@ def _reweighed(rival: Rival, first: Rival, target: Target, rng: Stream) -> Rival
     """Jumps to and fro lose about the same heat, so half the gap of their odds is the masses'."""
     assert rival.basin is not None
     assert first.basin is not None
-    jumps, odds = (
-        BasinJumps([each._replace(log_mass=0.0) for each in (first.basin, rival.basin)], 1),
-        [],
-    )
+    jumps = BasinJumps([each._replace(log_mass=0.0) for each in (first.basin, rival.basin)])
+    odds = []
     for start in (first, rival):
         kernel, logs = Sequence(Labels(), Hamiltonian(start.tuning, lambda _: 0)), []
         for _ in range(_TRIAL_JUMPS):
@@ -252,9 +250,8 @@ def _rivals(
         found = [glance(labels, hierarchy.clusters) for labels in starts]
     if len(found := _leading(found, _GLANCE_MARGIN)) == 1:
         return found
-    first, *rest = _leading(
-        [_pilot(each, target, int(_LOOK * tune), rng) for each in found], _GLANCE_MARGIN
-    )
+    looked = [_pilot(each, target, int(_LOOK * tune), rng) for each in found]
+    first, *rest = _leading(looked, _GLANCE_MARGIN)
     return _leading([first, *(_reweighed(each, first, target, rng) for each in rest)], _LOOK_MARGIN)
 
 

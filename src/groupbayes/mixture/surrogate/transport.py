@@ -46,9 +46,7 @@ class _Block(NamedTuple):
 
     given: np.ndarray  # (4, d, lane): the mean, 1 / SD, the white vector or x, and an impulse
     precision: np.ndarray  # (d, d, lane), of the correlations
-    own: (
-        np.ndarray
-    )  # (3, lane): half their log determinant, 1 if the lane has a subject, its spread
+    own: np.ndarray  # (3, lane): half their log determinant, how much the lane counts, its spread
     root: LaneArray  # R, with its diagonal inverted
     centre: LaneArray
     x: LaneArray
@@ -256,18 +254,20 @@ def _collect(
     out: np.ndarray,
     slopes: Population,
 ) -> None:
-    """Add a block's derivatives by its subjects' own means and log SDs, which lead `out`."""
-    by_mean, by_sd = out[0], out[1]
+    """Add a block's derivatives by the log weights. `out` leads with those by means and log SDs."""
     for n in range(b * WIDTH, min((b + 1) * WIDTH, len(labels))):
         k, slot = labels[n], n % WIDTH
-        slopes.log_roots[k] -= 1
-        for j in range(len(by_mean)):
-            slopes.means[k, j] += by_mean[j, slot]
+        counts = at.own[1, slot]
+        slopes.log_roots[k] -= counts
+        slopes.weights[k] += counts
+        for j in range(out.shape[1]):
+            by_mean, by_sd = counts * out[0, j, slot], counts * out[1, j, slot]
+            slopes.means[k, j] += by_mean
             square, share = population.sds[k, j] ** 2, lane(at.shape[0, j], slot)
-            slopes.sds[k, j] += by_sd[j, slot] * (share + square / (square + population.reach[j]))
-            slopes.spreads[n] += by_sd[j, slot] * share
+            slopes.sds[k, j] += by_sd * (share + square / (square + population.reach[j]))
+            slopes.spreads[n] += by_sd * share
             for c in range(len(slopes.effects)):
-                slopes.effects[c, j] += data.design[n, c] * by_mean[j, slot]
+                slopes.effects[c, j] += data.design[n, c] * by_mean
 
 
 @helper
@@ -277,11 +277,13 @@ def pull(
     labels: np.ndarray,
     white: np.ndarray,
     impulse: np.ndarray,
+    shares: np.ndarray,
     slopes: Population,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The heights, and the gradient of their sum plus impulse . x by the white vectors.
 
-    Its gradient by the population is added to `slopes`, as `pull_back` takes them.
+    Its gradient by the population is added to `slopes`, as `pull_back` takes them. There each
+    subject counts by its entry in `shares`.
     """
     (count, size), matrices = white.shape, len(population.precisions)
     heights, gradient = np.empty(count), np.empty(white.shape)
@@ -299,6 +301,7 @@ def pull(
         _load(data, population, labels, white, b, at)
         for slot in range(WIDTH):
             n = min(b * WIDTH + slot, count - 1)
+            at.own[1, slot] *= shares[n]
             for g in range(matrices):
                 members[g, slot] = at.own[1, slot] * (labels[n] == g)
             for j in range(size):
