@@ -105,9 +105,9 @@ def test_real_estimates_come_back_under_their_own_prior(shared, name):
 def test_a_nearly_flat_likelihood_peaks_near_the_estimate(tmp_path):
     """Divided out as it stands, this prior would leave a peak 500 prior SDs away."""
     dcm = {"Ep": {"x": 0.5}, "Cp": 0.999, "F": -3.0, "M": {"pE": {"x": 0.0}, "pC": 1.0}}
-    files = [write_mat(tmp_path / f"{n}.mat", DCM=dcm) for n in range(2)]
-    subjects, grid = gb.read_study(files, estimates=True)._subjects, np.linspace(-8, 8, 1601)
-    heights = np.array([subjects.log_likelihood(np.full((2, 1), x))[0] for x in grid])
+    file = write_mat(tmp_path / "flat.mat", DCM=dcm)
+    subjects, grid = gb.read_study(file, estimates=True)._subjects, np.linspace(-8, 8, 1601)
+    heights = np.array([subjects.log_likelihood(np.full((1, 1), x))[0] for x in grid])
     assert grid[heights.argmax()] == pytest.approx(0.5 + 2)
     joint = np.exp(heights) * stats.norm.pdf(grid)
     assert np.log(np.trapezoid(joint, grid)) == pytest.approx(-3.0)

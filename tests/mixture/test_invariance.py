@@ -7,18 +7,28 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from prior_draws import exact_cases, toy_hierarchy
+from prior_draws import Case, exact_cases, toy_hierarchy
 
 import groupbayes as gb
-from groupbayes.mixture.kernels import hamiltonian, labels, subjects, trajectory
+from groupbayes.mixture.kernels import (
+    basin_jumps,
+    exchanges,
+    hamiltonian,
+    labels,
+    subjects,
+    trajectory,
+)
 from groupbayes.mixture.kernels.basin_jumps import Basin, BasinJumps, Chart
 from groupbayes.mixture.kernels.differences import Differences
+from groupbayes.mixture.kernels.exchanges import Exchanges
+from groupbayes.mixture.kernels.guides import guides_of
 from groupbayes.mixture.kernels.metric import Root
 from groupbayes.mixture.kernels.split_merge import SplitMerge
 from groupbayes.mixture.model.coordinates import parts_of, with_clusters
 from groupbayes.mixture.sampler.compose import Corrected
 from groupbayes.mixture.sampler.plan import plan
 from groupbayes.mixture.sampler.warmup import NAN_REFUSES
+from groupbayes.mixture.surrogate.target import FREE
 from groupbayes.numerics.streams import kernel_stream
 
 pytestmark = pytest.mark.slow
@@ -40,6 +50,11 @@ def cases_of():
         return drawn[name]
 
     return cases
+
+
+@pytest.fixture(autouse=True)
+def _short_jumps(monkeypatch):
+    monkeypatch.setattr(basin_jumps, "_LENGTH", 1.0)
 
 
 def statistics(state, target):
@@ -74,11 +89,30 @@ def largest_shift(kernel, cases, steps):
     return np.max(np.abs(changes.mean(axis=0)) / changes.std(axis=0)) * np.sqrt(len(changes))
 
 
+def anchored(cases):
+    """As on a ladder: two subjects keep their labels."""
+    return [
+        Case(state, replace(target, anchors=np.append(state.labels[:2], [FREE, FREE])))
+        for state, target in cases
+    ]
+
+
+def guides(cases):
+    """From draws of two clusters, put in order."""
+    prior, states = cases[0].target.prior, []
+    for state, _ in cases[:100]:
+        if len(means := parts_of(prior, state.position).means) == 2:
+            ordered = with_clusters(prior, state.position, means[:, 0].argsort())
+            states.append(replace(state, position=ordered))
+    return guides_of(prior, states)
+
+
 def tuned(cases, step):
     """One geometry serves all cases, as it would serve one chain."""
     (state, target), tuning = cases[0], {}
     hamiltonian.Hamiltonian(tuning, lambda _: 0).step(state.copy(), target, kernel_stream(1))
-    return tuning | {"step_0": np.array(step), "length_0": np.array(1.5)}
+    speeds = np.array([1, 1, 0.8, 0.5])  # the slow ones keep their momentum
+    return tuning | {"step_0": np.array(step), "length_0": np.array(1.5), "speeds_0": speeds}
 
 
 def basins(cases):
@@ -96,7 +130,7 @@ def basins(cases):
         if found:  # the shared entries stay as they are
             shared = len(found[0].centre) - 2 - 5
             centre[-shared:], sds[-shared:] = found[0].centre[-shared:], found[0].root.sds[-shared:]
-        found.append(Basin.of(chart, centre, Root.diagonal(sds, 0), 0.25, 0.0))
+        found.append(Basin.of(chart, centre, Root.diagonal(sds, 0), 0.12, 0.0))
     return found
 
 
@@ -105,15 +139,17 @@ KERNELS = {
     "subject": (lambda cases: subjects.SubjectSteps({}), 4),
     "hamiltonian": (lambda cases: hamiltonian.Hamiltonian(tuned(cases, 0.5), lambda _: 0), 1),
     "retried": (lambda cases: hamiltonian.Hamiltonian(tuned(cases, 1.3), lambda _: 0), 2),
-    "split_merge": (lambda cases: Corrected(SplitMerge(10)), 2),
+    "split_merge": (lambda cases: Corrected(SplitMerge(10, guides(cases))), 2),
     "difference": (lambda cases: Corrected(Differences(6)), 3),
-    "basin": (lambda cases: Corrected(BasinJumps(basins(cases))), 2),
+    "basin": (lambda cases: Corrected(BasinJumps(basins(cases))), 10),
+    "exchange": (lambda cases: Corrected(Exchanges()), 9),
 }
 
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_each_kernel_is_exact(name, cases_of):
     (make, steps), cases = KERNELS[name], cases_of("auto")
+    cases = anchored(cases) if name == "exchange" else cases
     assert largest_shift(make(cases), cases, steps) < LIMIT
 
 
@@ -185,12 +221,14 @@ ERRORS = {
     ),
     "difference": with_a_wrong_prior(Differences, between_sd=lambda p: 3 * p.between_sd),
     "basin": forget_the_numbering,
+    "exchange": lambda patch: patch.setattr(exchanges, "metropolis", lambda *_: True),
 }
 
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_an_error_that_is_planted_in_a_kernel_is_found(name, cases_of, monkeypatch):
     (make, steps), cases = KERNELS[name], cases_of("auto")
+    cases = anchored(cases) if name == "exchange" else cases
     kernel = make(cases)
     ERRORS[name](monkeypatch)
     assert largest_shift(kernel, cases, steps) > LIMIT

@@ -6,14 +6,16 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import groupbayes as gb
-from groupbayes.mixture.kernels.dynamics import gradient_of
+from groupbayes.mixture.kernels.dynamics import collapsed_gradient, gradient_of
 from groupbayes.mixture.model.coordinates import blank_position, parts_of, population_of
 from groupbayes.mixture.model.membership import cluster_densities
 from groupbayes.mixture.model.moments import covariances_of, skewness_and_excess_kurtosis
 from groupbayes.mixture.model.pymc_model import pymc_model
 from groupbayes.mixture.model.pymc_population import position_of
+from groupbayes.mixture.model.sharpness import blur_of
 from groupbayes.mixture.surrogate.gaussian import make_surrogate
 from groupbayes.mixture.surrogate.modes import with_shared_modes
+from groupbayes.mixture.surrogate.target import collapsed_density
 from groupbayes.mixture.surrogate.transport import Tempered, place, whiten
 
 BENT = gb.Study.from_estimates(noise(11, 3), 0.3)
@@ -117,6 +119,13 @@ def test_the_gradient_is_that_of_the_density_and_the_subjects_can_be_whitened(fo
     slopes = [(total(flat + step) - total(flat - step)) / 2e-5 for step in 1e-5 * np.eye(len(flat))]
     np.testing.assert_allclose(
         np.append(*gradient_of(*held, position, white, impulse)[2:]), slopes, rtol=1e-3, atol=1e-3
+    )
+    rest, steps = (prior, data, np.zeros(0, np.int64), white), 1e-5 * np.eye(len(position))
+    up, down = (
+        [collapsed_density(*rest, position + e, held[3]) for e in s] for s in (steps, -steps)
+    )
+    np.testing.assert_allclose(
+        collapsed_gradient(*rest, position, held[3]), np.subtract(up, down) / 2e-5, 1e-3, 1e-3
     )
     population = population_of(prior, position)
     np.testing.assert_allclose(
@@ -228,3 +237,10 @@ def test_every_route_has_the_same_default_prior():
         "max_clusters": 8
     }
     assert compared.idata["posterior"].equals(given.idata["posterior"])
+
+
+def test_the_blur_is_half_the_likelihoods_covariance_and_stays_finite_without_data():
+    errors, prior = np.array([[1e-4, 5e-5], [5e-5, 4e-4]]), np.array([1.0, 4.0])
+    posterior = np.linalg.inv(np.linalg.inv(errors) + np.diag(1 / prior))
+    np.testing.assert_allclose(blur_of(np.array([posterior] * 3), prior), errors / 2, rtol=1e-3)
+    np.testing.assert_allclose(blur_of(np.diag(prior)[None], prior), np.diag(prior) / 2)

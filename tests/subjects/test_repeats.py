@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -74,7 +76,8 @@ def test_the_mean_change_is_that_of_a_paired_analysis():
     ]:
         assert effects.at[name, "mean"] == pytest.approx(mean, abs=0.3 * sd)
         assert sd < effects.at[name, "sd"] < 1.5 * sd
-    test, row = fit.savage_dickey("p1", covariate="drug"), effects.loc["drug"]
+    with warnings.catch_warnings(action="ignore", category=gb.ConvergenceWarning):  # a far null
+        test, row = fit.savage_dickey("p1", covariate="drug"), effects.loc["drug"]
     rounding = row["log_bayes_factor_se"] / 10  # the table is made before the draws are rounded
     assert test.log_bayes_factor == pytest.approx(row["log_bayes_factor"], abs=rounding)
     assert test.log_bayes_factor > 5

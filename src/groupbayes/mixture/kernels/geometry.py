@@ -76,7 +76,7 @@ def first_geometry(state: State, target: Target) -> Geometry:
         count * by_scale * prior.learns_scale + 4 * prior.scale_shape,
         np.full(parts.skew.shape, 2 * shaped + 10.0),
         np.full(parts.tail.shape, shaped + 10.0),
-        [shaped + 4.0, count + 16.0, len(sds) + NU_SD**-2],
+        [4 + shaped / 10, 4.0, len(sds) + NU_SD**-2],
         np.full(parts.ties.shape, 1.0),
         np.full(parts.correlations[: not prior.is_raman].shape, 1 + count / 10),
         np.full(parts.bends.shape, 2.0),
@@ -92,7 +92,7 @@ def learned_geometry(prior: Prior, before: Geometry, seen: list[Observation]) ->
     size, count, first = len(prior.mean), forces.shape[1], len(prior.mean) + prior.effect_sd.size
     scale, unlikeness = slice(first, first + size), values[:, first + 3 * size + UNLIKENESS]
     unit, mean_precision = _of_clusters(
-        prior, values[:, scale].mean(axis=0), np.sqrt(1.5 * np.mean(unlikeness**2))
+        prior, values[:, scale].mean(axis=0), np.sqrt(1.5 * np.mean(np.exp(2 * unlikeness)))
     )
 
     def information(part: np.ndarray) -> np.ndarray:

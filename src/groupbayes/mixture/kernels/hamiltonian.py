@@ -21,7 +21,7 @@ from groupbayes.mixture.kernels.geometry import (
 )
 from groupbayes.mixture.kernels.protocol import Info, Tally, Tuning, accept_subjects, metropolis
 from groupbayes.mixture.kernels.trajectory import Momenta, Trajectory, trajectory
-from groupbayes.mixture.model.coordinates import SCATTER, UNLIKENESS, parts_of
+from groupbayes.mixture.model.coordinates import parts_of
 from groupbayes.mixture.model.state import Prior, State
 from groupbayes.mixture.surrogate.target import Target
 from groupbayes.numerics.streams import Stream
@@ -33,17 +33,6 @@ _FIRST_WINDOW, _LAST_WINDOW = 10, 160  # trajectories
 _JUMP = 0.5  # the square that a slow variable should move, over that between independent draws
 _MOST_KEPT = 16  # metrics
 _SHORTEST = 0.02  # of the usual length
-
-
-def _fold(prior: Prior, position: np.ndarray) -> None:
-    """Two scales are half-Normal. A trajectory may cross zero, which mirrors what they scale."""
-    parts = parts_of(prior, position)
-    stretches = parts.stretches[: 0 if prior.is_raman else None]
-    for place, scaled in ((SCATTER, parts.deviations), (UNLIKENESS, stretches)):
-        if parts.hyper[place] < 0:
-            parts.hyper[place] *= -1
-            scaled *= -1
-    parts.logits[:] -= np.logaddexp.reduce(parts.logits)
 
 
 def _retried(
@@ -152,7 +141,8 @@ class Hamiltonian:
             )
             chance = chance if last is first else accepted / 2
             if (moved := np.full(len(state.labels), accepted > 0)).any():
-                _fold(target.prior, last.end.position)
+                logits = parts_of(target.prior, last.end.position).logits
+                logits -= np.logaddexp.reduce(logits)  # only their differences count
                 state.become(last.end)
         self._tuning["momentum"] = -np.where(moved[:, None], last.momenta[2], momenta[2])
         self._last, cost = (

@@ -31,7 +31,7 @@ class Parts(NamedTuple):
     scale: np.ndarray  # (d,): the log of the typical SD within a cluster, over `within_sd`
     skew: np.ndarray  # (d,)
     tail: np.ndarray  # (d,)
-    hyper: np.ndarray  # how much the subjects' spreads and the clusters' SDs vary, and nu
+    hyper: np.ndarray  # logs: of how much the subjects' spreads and the clusters' SDs vary, of nu
     ties: np.ndarray  # (d,): the logit of the factor on a parameter's correlations
     correlations: np.ndarray  # (1, or K in Raman's form; d (d - 1) / 2), see `correlation_root`
     bends: np.ndarray  # (d, d), or (0, d) for Gaussian clusters
@@ -116,7 +116,7 @@ def nu_of(prior: Prior, parts: Parts) -> float:
 
 @compiled
 def scatter_of(prior: Prior, parts: Parts) -> float:
-    return MOST_SCATTER * math.tanh(parts.hyper[SCATTER]) * prior.learns_shape
+    return MOST_SCATTER * math.tanh(math.exp(parts.hyper[SCATTER])) * prior.learns_shape
 
 
 @compiled
@@ -127,7 +127,7 @@ def correlation_unit(prior: Prior, parts: Parts) -> float:
 
 @helper
 def stretch_unit(prior: Prior, parts: Parts) -> float:
-    return 1 / math.sqrt(2 * prior.nu) if prior.is_raman else parts.hyper[UNLIKENESS]
+    return 1 / math.sqrt(2 * prior.nu) if prior.is_raman else math.exp(parts.hyper[UNLIKENESS])
 
 
 @helper
@@ -190,7 +190,7 @@ def ties_of(prior: Prior, parts: Parts, stretches: np.ndarray) -> np.ndarray:
     """Of the cluster that has these stretches."""
     found = np.empty(len(parts.ties))
     for j, logit in enumerate(parts.ties):
-        own = logit + TIE_STRETCH * parts.hyper[UNLIKENESS] * stretches[len(found) + j]
+        own = logit + TIE_STRETCH * stretch_unit(prior, parts) * stretches[len(found) + j]
         found[j] = (
             1.0
             if prior.is_raman

@@ -18,8 +18,7 @@ from groupbayes.mixture.model.coordinates import (
     nu_of,
     scatter_of,
 )
-from groupbayes.mixture.model.pullback import pull_matrix, pull_root
-from groupbayes.mixture.model.shape import MOST_SCATTER
+from groupbayes.mixture.model.pullback import pull_matrix, pull_root, scatter_slope
 from groupbayes.mixture.model.state import Population, Prior
 from groupbayes.numerics import linalg
 from groupbayes.numerics.simd import helper, inner
@@ -95,13 +94,12 @@ def _shared(prior: Prior, parts: Parts, out: Parts) -> float:
     total += _standard_normal(parts.deviations, out.deviations)
     for j in range(len(parts.bends)):
         total += _student(parts.bends[j], out.bends[j])
-    for place, mean, sd in (
-        (SCATTER, 0.0, SCATTER_SD),
-        (UNLIKENESS, 0.0, UNLIKENESS_SD),
-        (NU, NU_MEAN, NU_SD),
-    ):
-        total += log_normal(parts.hyper[place] - mean, sd)
-        out.hyper[place] -= (parts.hyper[place] - mean) / sd**2
+    for place, sd in ((SCATTER, SCATTER_SD), (UNLIKENESS, UNLIKENESS_SD)):  # half-Normal
+        value = math.exp(parts.hyper[place])
+        total += log_normal(value, sd) + parts.hyper[place]
+        out.hyper[place] += 1 - (value / sd) ** 2
+    total += log_normal(parts.hyper[NU] - NU_MEAN, NU_SD)
+    out.hyper[NU] -= (parts.hyper[NU] - NU_MEAN) / NU_SD**2
     for j, shape in enumerate(prior.scale_shape):
         total += shape * (2 * parts.scale[j] - math.expm1(2 * parts.scale[j]))
         out.scale[j] -= 2 * shape * math.expm1(2 * parts.scale[j])
@@ -178,7 +176,7 @@ def log_gaps(
         flatness[j] = 1 + FLAT_WIDENING * max(-population.tail[j], 0.0)
     widths, scatter = np.empty((clusters, size)), scatter_of(prior, parts)
     spread = math.exp(SPREAD_WIDENING * scatter**2)
-    by_scatter = 2 * SPREAD_WIDENING * scatter * (MOST_SCATTER - scatter**2 / MOST_SCATTER)
+    by_scatter = 2 * SPREAD_WIDENING * scatter * scatter_slope(prior, parts)
     for k in range(clusters):
         for j in range(size):
             widths[k, j] = population.sds[k, j] * spread * math.sqrt(flatness[j])

@@ -91,6 +91,13 @@ def _pull_correlations(
 
 
 @helper
+def scatter_slope(prior: Prior, parts: Parts) -> float:
+    """By its coordinate."""
+    scatter = scatter_of(prior, parts)
+    return (MOST_SCATTER - scatter**2 / MOST_SCATTER) * math.exp(parts.hyper[SCATTER])
+
+
+@helper
 def _pull_shape(
     prior: Prior, parts: Parts, population: Population, slopes: Population, out: Parts
 ) -> None:
@@ -114,7 +121,7 @@ def _pull_shape(
         by_product = slopes.spreads[n] * (1 + 2 * scatter * deviation / 3)
         out.deviations[n] += by_product * scatter
         by_scatter += by_product * deviation
-    out.hyper[SCATTER] += by_scatter * (MOST_SCATTER - scatter**2 / MOST_SCATTER)
+    out.hyper[SCATTER] += by_scatter * scatter_slope(prior, parts)
 
 
 @helper
@@ -145,7 +152,7 @@ def pull_back(
             out.stretches[k, j] += slope
             if not prior.is_raman:
                 out.stretches[k, -1] += slope * (j < size)
-                out.hyper[UNLIKENESS] += factor * by_own[k, j] * stretches[k, j]
+                out.hyper[UNLIKENESS] += factor * unit * by_own[k, j] * stretches[k, j]
                 out.logits[k] -= factor * unit * total * weights[k] * stretches[k, j]
     for j in range(size):
         for k in range(clusters):

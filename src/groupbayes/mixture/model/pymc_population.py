@@ -180,7 +180,7 @@ def clusters_of(hierarchy: Hierarchy) -> Clusters:
 def position_of(prior: Prior, values: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """From one draw of the model's variables, with which parameters differ.
 
-    Coordinates that have no effect stay at zero.
+    Coordinates that have no effect get fixed values.
     """
     clusters, size = int(values.get("components", len(values["cluster_mean"]))), len(prior.mean)
     parts = parts_of(prior, position := blank_position(prior, clusters))
@@ -199,12 +199,9 @@ def position_of(prior: Prior, values: Mapping[str, np.ndarray]) -> tuple[np.ndar
         parts.stretches[:] = values["stretches"][:clusters]
     for name in ("skew", "tail", "ties", "bends"):
         getattr(parts, name)[:] = values.get(f"raw_{name}", 0)
-    for place, name in (
-        (SCATTER, "raw_scatter"),
-        (UNLIKENESS, "unlikeness"),
-        (NU, "log_excess_nu"),
-    ):
-        parts.hyper[place] = values.get(name, 0)
+    parts.hyper[SCATTER] = np.log(values.get("raw_scatter", density.SCATTER_SD))
+    parts.hyper[UNLIKENESS] = np.log(values.get("unlikeness", density.UNLIKENESS_SD))
+    parts.hyper[NU] = values.get("log_excess_nu", 0)
     parts.deviations[:] = values.get("deviations", 0)
     roots = np.linalg.cholesky(matrices)
     entries = (roots / roots.diagonal(0, 1, 2)[..., None])[:, *np.tril_indices(size, -1)]

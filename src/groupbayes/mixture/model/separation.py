@@ -59,8 +59,8 @@ def _log_factors(
     parts = parts_of(prior, position)
     slopes, unused = blank_like(parts), parts_of(prior, position.copy())
     for draw in range(draws):
-        parts.hyper[UNLIKENESS] = UNLIKENESS_SD * rng.standard_normal()
-        parts.hyper[SCATTER] = SCATTER_SD * rng.standard_normal()
+        parts.hyper[UNLIKENESS] = math.log(UNLIKENESS_SD * abs(rng.standard_normal()))
+        parts.hyper[SCATTER] = math.log(SCATTER_SD * abs(rng.standard_normal()))
         parts.hyper[NU] = NU_MEAN + NU_SD * rng.standard_normal()
         _draw_correlations(parts.correlations[0], nu_of(prior, parts), size, rng)
         for pair in range(parts.correlations.shape[1]):

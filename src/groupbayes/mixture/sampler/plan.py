@@ -7,6 +7,7 @@ import numpy as np
 
 from groupbayes.mixture.kernels.basin_jumps import Basin, BasinJumps
 from groupbayes.mixture.kernels.differences import Differences
+from groupbayes.mixture.kernels.exchanges import Exchanges
 from groupbayes.mixture.kernels.guides import Guides
 from groupbayes.mixture.kernels.hamiltonian import Hamiltonian
 from groupbayes.mixture.kernels.labels import Labels
@@ -37,4 +38,5 @@ def plan(
         Corrected(SplitMerge(tries=20, guides=guides)),
         Corrected(Differences(tries=6)),
         Corrected(BasinJumps(basins)),
+        Corrected(Exchanges()),
     )

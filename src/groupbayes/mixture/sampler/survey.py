@@ -118,7 +118,7 @@ def position_for(
     parts.means[:] = np.where(differs, means, grand)
     parts.logits[:] = np.log(sizes + prior.concentration)
     parts.scale[:] = np.log(sds / prior.within_sd) * prior.learns_scale
-    parts.hyper[:], parts.ties[:] = (0.1, 0.1, 2.0), 3.0
+    parts.hyper[:], parts.ties[:] = (-2.0, -2.0, 2.0), 3.0
     if prior.learns_shape and clusters == 1:
         residuals = _with_clear_bends(residuals / sds, parts) * sds
         sds = np.sqrt(residuals.var(axis=0) + floor)
