@@ -200,15 +200,9 @@ def with_a_wrong_prior(kind, **changes):
     return plant
 
 
-def forget_the_numbering(patch):
-    def jump(kernel, state, target, rng, right=BasinJumps._jump):
-        found = right(kernel, state, target, rng)
-        return found and (
-            *found[:2],
-            found[2] - np.log(2) * np.sign(len(found[0]) - len(state.position)),
-        )
-
-    patch.setattr(BasinJumps, "_jump", jump)
+def forget_the_heat(patch):
+    carried = basin_jumps._carried
+    patch.setattr(basin_jumps, "_carried", lambda *given: (carried(*given)[0], 0.0))
 
 
 ERRORS = {
@@ -220,7 +214,7 @@ ERRORS = {
         SplitMerge, log_counts=lambda p: p.log_counts + np.arange(5) / 2
     ),
     "difference": with_a_wrong_prior(Differences, between_sd=lambda p: 3 * p.between_sd),
-    "basin": forget_the_numbering,
+    "basin": forget_the_heat,
     "exchange": lambda patch: patch.setattr(exchanges, "metropolis", lambda *_: True),
 }
 
