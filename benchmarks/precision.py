@@ -17,8 +17,8 @@ if __name__ == "__main__":
     studies = {name: gb.read_study(Path(sys.argv[1]) / files) for name, files in FILES.items()}
     for name, study in ({"linear": gb.simulate("linear", random_seed=1)[0]} | studies).items():
         fit = gb.fit(study, 1, draws=40, tune=60, chains=1, log_likelihood=False, **OPTIONS)
-        double, single = study._subjects, study._subjects.for_sampling()
         draws = fit.idata["posterior"]["theta"].values[0]
+        double, single = study._subjects, study._subjects.for_sampling(draws[0])
         errors = np.array([single.log_likelihood(t) - double.log_likelihood(t) for t in draws])
         sums = errors.sum(axis=1)
         print(

@@ -72,7 +72,7 @@ def test_a_known_estimate_finds_a_mode_that_no_start_near_the_prior_reaches():
     blind, told = (
         find_modes(
             hierarchy_of(gb.Study(kind([(3.0, 0.0)])), "independent"), np.random.default_rng(0)
-        )
+        )[0]
         for kind in (Hidden, Estimated)
     )
     np.testing.assert_allclose(blind.theta.ravel(), [0], atol=0.3)
@@ -122,5 +122,5 @@ def test_assignments_get_an_error_and_an_rhat():
 def test_the_mode_of_an_estimate_is_its_conjugate_mean():
     study = gb.Study.from_estimates(means := 3 * noise(5, 2), 0.5)
     mean, variance = study.priors["mean"].to_numpy(), study.priors["sd"].to_numpy() ** 2
-    found = find_modes(hierarchy_of(study, 2), np.random.default_rng(0))
+    found = find_modes(hierarchy_of(study, 2), np.random.default_rng(0))[0]
     np.testing.assert_allclose(found.theta[0], (means * variance + mean * 0.5) / (variance + 0.5))

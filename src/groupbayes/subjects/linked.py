@@ -69,8 +69,8 @@ class LinkedSubjects:
         names = [self.names[n] for n in indices]
         return LinkedSubjects(names, self.parameters, parts, self._sessions)
 
-    def for_sampling(self) -> "LinkedSubjects":
-        return self._each(lambda part: for_sampling(part.subjects))
+    def for_sampling(self, peaks: np.ndarray) -> "LinkedSubjects":
+        return self._each(lambda part: for_sampling(part.subjects, part.theta(peaks)))
 
     def single_recordings(self) -> Iterator[Subjects]:
         for part in self.parts:

@@ -118,12 +118,12 @@ class HasEstimates(Protocol):
 class HasQuickForm(Protocol):
     """Subjects whose likelihood can be found faster, within the accuracy of their solver."""
 
-    def for_sampling(self) -> Subjects:
-        """In that form. Its rounding is too coarse for finite differences."""
+    def for_sampling(self, peaks: np.ndarray) -> Subjects:
+        """In that form, as it suits parameters near `peaks`. It is too coarse for finite differences."""
 
 
-def for_sampling(subjects: Subjects) -> Subjects:
-    return subjects.for_sampling() if isinstance(subjects, HasQuickForm) else subjects
+def for_sampling(subjects: Subjects, peaks: np.ndarray) -> Subjects:
+    return subjects.for_sampling(peaks) if isinstance(subjects, HasQuickForm) else subjects
 
 
 @runtime_checkable

@@ -49,7 +49,7 @@ class Hierarchy:
     clusters: int  # or their limit, if `learns_count`
     prior: Prior
     covariates: Covariates
-    modes: Modes | None = None  # the same for all candidates of a study, so found once
+    modes: Modes | None = None  # found once for all candidates of a study
     learns_count: bool = False
 
     def widened(self, factor: float) -> "Hierarchy":
@@ -62,10 +62,10 @@ class Hierarchy:
         )
         return replace(self, prior=wider)
 
-    def with_modes(self, modes: Modes) -> "Hierarchy":
-        """They say what one subject's data can show, on which the chance of gaps depends."""
+    def with_modes(self, modes: Modes, alone: Modes) -> "Hierarchy":
+        """Those under the fixed priors, `alone`, say what one subject's data can show."""
         prior, clustered = self.prior, self.parameters.clustered
-        covariances = np.linalg.inv(modes.precision[0])[:, clustered][:, :, clustered]
+        covariances = np.linalg.inv(alone.precision[0])[:, clustered][:, :, clustered]
         if prior.learns_shape:
             prior = prior._replace(resolution=resolution_of(covariances))
         if prior.gap > 0:

@@ -11,7 +11,7 @@ from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.state import Modes
 from groupbayes.mixture.surrogate.gaussian import solve_each, times
 from groupbayes.seeds import stream
-from groupbayes.subjects.protocol import HasEstimates, for_sampling
+from groupbayes.subjects.protocol import HasEstimates, Parameters, Subjects, for_sampling
 
 _SEARCH_STEPS = 30
 _LEAST_GAIN = 0.05  # nats a step
@@ -19,6 +19,7 @@ _BATCH = 64  # climbs at a time
 _STARTS, _FEWEST_CLIMBS = 3, 64  # from the prior; a small study can afford more for each subject
 _BORROWED_STARTS = 2
 _FURTHER_STARTS = 4  # of each kind, where the model has shown that it has several modes
+_GROUP_STEPS = 3
 _APART = 4.0  # posterior SDs
 _MOST_MODES = 4
 _NEGLIGIBLE = 20.0  # nats
@@ -45,10 +46,10 @@ def solvable_start(hierarchy: Hierarchy, widest: float, rng: np.random.Generator
 
 
 class _Search:
-    """The ends of climbs under the fixed priors, with their Laplace approximations."""
+    """The ends of climbs under independent Normal priors, with their Laplace approximations."""
 
-    def __init__(self, hierarchy: Hierarchy) -> None:
-        self._subjects, self._prior = hierarchy.subjects, hierarchy.parameters
+    def __init__(self, subjects: Subjects, prior: Parameters) -> None:
+        self._subjects, self._prior = subjects, prior
         self.ends: list[list[tuple[float, np.ndarray, np.ndarray]]] = [
             [] for _ in self._subjects.names
         ]
@@ -104,6 +105,14 @@ class _Search:
                 found.append((height - np.linalg.slogdet(precision)[1] / 2, theta, precision))
         return sorted(found, key=lambda mode: -mode[0])
 
+    def peaks(self, most: int) -> np.ndarray:
+        """As starts: (mode, subject, parameter), with NaN where a subject has fewer."""
+        found = np.full((most, len(self.ends), len(self._prior.mean)), np.nan)
+        for n in range(len(self.ends)):
+            for m, (_, peak, _) in enumerate(self.distinct(n)[:most]):
+                found[m, n] = peak
+        return found
+
     def modes(self) -> Modes:
         kept = []
         for found in map(self.distinct, range(len(self.ends))):
@@ -126,14 +135,12 @@ def _gaussian_modes(hierarchy: Hierarchy) -> Modes:
     return Modes(theta[None], precision[None], np.zeros((1, count)))
 
 
-def find_modes(hierarchy: Hierarchy, rng: np.random.Generator) -> Modes:
+def _fixed_search(hierarchy: Hierarchy, rng: np.random.Generator) -> _Search:
     """Climb from the prior, from any estimate that came with the data, and from others' modes.
 
     A single climb often ends in a mirror image, with signs flipped and a far lower density.
     """
-    if hierarchy.subjects.is_gaussian:
-        return _gaussian_modes(hierarchy)
-    search, count = _Search(hierarchy), len(hierarchy.subjects.names)
+    search, count = _Search(hierarchy.subjects, hierarchy.parameters), len(hierarchy.subjects.names)
 
     def scattered(narrowest: float, starts: int) -> np.ndarray:
         widths = np.linspace(narrowest, 1.0, starts)
@@ -147,20 +154,54 @@ def find_modes(hierarchy: Hierarchy, rng: np.random.Generator) -> Modes:
     if rivals := [peak for n in range(count) for _, peak, _ in search.distinct(n)[1:]]:
         borrowed = rng.choice(rivals, (_FURTHER_STARTS, count))
         search.climb(np.concatenate([scattered(0.25, _FURTHER_STARTS), borrowed]))
-    return search.modes()
+    return search
+
+
+def _group_search(hierarchy: Hierarchy, search: _Search, rng: np.random.Generator) -> _Search:
+    """Climb on, under rough empirical priors that are never narrower than the fixed ones.
+
+    Where subjects lie far out in the fixed priors, a group moves their modes and weighs them anew.
+    A Gaussian from the old place would rise for hundreds of nats where the group allows it.
+    """
+    fixed = hierarchy.parameters
+    for step in range(_GROUP_STEPS):
+        best = np.vstack([search.peaks(1)[0], fixed.mean])
+        mean = np.where(fixed.clustered, best.mean(axis=0), fixed.mean)
+        variance = np.maximum(fixed.clustered * best.var(axis=0), fixed.variance)
+        starts = search.peaks(_MOST_MODES if step else 2 * _MOST_MODES)
+        if step and np.isfinite(starts[1:]).any():
+            borrowed = [rng.permutation(starts[0]) for _ in range(_BORROWED_STARTS)]
+            starts = np.concatenate([starts, borrowed])
+        search = _Search(
+            hierarchy.subjects, Parameters(fixed.names, mean, variance, fixed.clustered)
+        )
+        search.climb(starts)
+    return search
+
+
+def find_modes(hierarchy: Hierarchy, rng: np.random.Generator) -> tuple[Modes, Modes]:
+    """Those of the subjects alone, and in the group."""
+    if hierarchy.subjects.is_gaussian:
+        return (modes := _gaussian_modes(hierarchy)), modes
+    alone = _fixed_search(hierarchy, rng)
+    grouped = alone if hierarchy.is_independent else _group_search(hierarchy, alone, rng)
+    return alone.modes(), grouped.modes()
 
 
 def with_shared_modes(hierarchies: Mapping[str, Hierarchy]) -> dict[str, Hierarchy]:
-    """Make candidates of one study ready for sampling. Their subjects have the same modes.
+    """Make candidates of one study ready for sampling. Those with a group have the same modes.
 
     The search has a seed of its own, because the prior depends a little on what it finds.
     """
-    first = next(iter(hierarchies.values()))
+    first = min(hierarchies.values(), key=lambda each: each.is_independent)
     with threadpool_limits(1):
-        modes = find_modes(first, stream(0, 0, 9))
-    subjects = for_sampling(first.subjects)
+        alone, grouped = find_modes(first, stream(0, 0, 9))
+        subjects = for_sampling(first.subjects, grouped.theta[0])
     return {
-        key: replace(each, subjects=subjects).with_modes(modes) for key, each in hierarchies.items()
+        key: replace(each, subjects=subjects).with_modes(
+            alone if each.is_independent else grouped, alone
+        )
+        for key, each in hierarchies.items()
     }
 
 

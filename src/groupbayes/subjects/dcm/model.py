@@ -41,6 +41,7 @@ _AUTOREGRESSIVE = "AR(1)"
 _SECONDS_A_STEP = 9e-9  # for one region of one subject
 _DIFFERENCE_STEP = 1e-7
 _FAINTEST = 0.05  # an SD of BOLD; single precision errs by some 2e-5
+_ROUGHEST = 1.0  # the squared error of a study's gradient, in units of its posterior SDs
 _NOISE_FINENESS = 4  # draws of rho are uniform between the nodes of a grid this much finer
 _PREDICTIVE_DRAWS = 60  # of all chains. ArviZ plots 50, and every draw would take gigabytes.
 _INTEGRATION_TOLERANCE = 0.02  # noise SDs, at the worst scan
@@ -68,7 +69,7 @@ class DcmSubjects:
         self._layouts = {
             each: make_layout(recordings, each) for each in (STANDARD, SINGLE, ROUGH, LINEARISED)
         }
-        self._accuracy = STANDARD  # of `log_likelihood`
+        self._accuracy, self._steering = STANDARD, ROUGH  # of `log_likelihood` and `rough_gradient`
         self.cost = _SECONDS_A_STEP * self._layouts[STANDARD].steps.shape[1] * len(network.regions)
         self._tables = noise_table(self.noise_prior, recordings)
         self._hold(np.arange(len(recordings)))
@@ -87,11 +88,20 @@ class DcmSubjects:
         """Another machine may have another number of lanes."""
         return vars(self) | {"_plans": {}, "_noise_blocks": {}}
 
-    def for_sampling(self) -> "DcmSubjects":
-        """In single precision, unless some series is so faint that rounding could show in it."""
+    def for_sampling(self, peaks: np.ndarray) -> "DcmSubjects":
+        """In single precision, unless some series is so faint that rounding could show in it.
+
+        Rough steps steer trajectories only if their gradients are good at `peaks`. Shorter leaps
+        cannot make up for a wrong gradient.
+        """
         sds = self._observed.std(axis=1, where=self._scanned > 0)
         quick = copy(self)
         quick._accuracy = SINGLE if sds.min() >= _FAINTEST else STANDARD
+        _, _, gradient, precision = self.expand(peaks)
+        errors = (self.rough_gradient(peaks)[1] - gradient)[..., None]
+        precision = precision + np.diag(1 / self.parameters.variance)
+        if np.nansum(errors * np.linalg.solve(precision, errors)) > _ROUGHEST:
+            quick._steering, quick.cost = quick._accuracy, 2 * self.cost
         return quick
 
     def _plan(self, accuracy: Accuracy) -> Plan:
@@ -171,7 +181,7 @@ class DcmSubjects:
         return scores, pull(theta, plan, solution, from_blocks(scores.slopes, len(theta)))
 
     def rough_gradient(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        scores, gradient = self._with_gradient(theta, ROUGH)
+        scores, gradient = self._with_gradient(theta, self._steering)
         return self._values(scores), gradient
 
     def expand(self, theta: np.ndarray) -> Expansion:
