@@ -53,8 +53,8 @@ def _batch(points, variance, prior, clusters, rng):
     sds = _widened(typical, np.exp(stretches[:, :2] + stretches[:, 4:]), reach)
     resolution = np.array(prior["resolution"])[:, None]
     reliability = 1 / (1 + (resolution / typical) ** 2)
-    ties = np.sqrt(reliability) * expit(1 + 3 * normal(2) + 6 * stretches[:, 2:4])
-    half = (5 + np.exp(2.3 + 1.3 * normal())) / 2  # (nu - 1) / 2
+    ties = np.sqrt(reliability) * expit(2 + 4 * normal(2) + 6 * stretches[:, 2:4])
+    half = (3.5 + np.exp(1.8 + 1.5 * normal())) / 2  # (nu - 1) / 2
     r = ties.prod(axis=1) * (2 * rng.beta(half, half) - 1)
     skew, tail = rng.logistic(0, 0.2, (2, 2, _DRAWS))
     skew, tail = (

@@ -105,7 +105,7 @@ def with_clusters(prior: Prior, position: np.ndarray, rows: np.ndarray) -> np.nd
 @compiled
 def least_nu(size: int) -> float:
     """Nearer to d + 1, correlation matrices are often nearly singular, and chains stick there."""
-    return 1.5 * size + 3
+    return 1.25 * size + 2
 
 
 @compiled

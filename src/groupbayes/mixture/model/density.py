@@ -25,8 +25,8 @@ from groupbayes.numerics.simd import helper, inner
 
 SHAPE_SCALE = 0.2  # of the logistic prior of skew and tail
 SCATTER_SD, UNLIKENESS_SD = 0.5, 0.25
-NU_MEAN, NU_SD = 2.3, 1.3  # of log(nu - least_nu)
-TIE_MEAN, TIE_SD = 1.0, 3.0
+NU_MEAN, NU_SD = 1.8, 1.5  # of log(nu - least_nu)
+TIE_MEAN, TIE_SD = 2.0, 4.0
 BEND_FREEDOM, BEND_SCALE = 7, 0.85  # of the Student t prior of the bends' coordinates
 GAP_POWER = 12
 FLAT_WIDENING = 1.5  # a flat cluster counts as wider, so that two which touch have no gap
