@@ -201,8 +201,11 @@ def with_a_wrong_prior(kind, **changes):
 
 
 def forget_the_heat(patch):
-    carried = basin_jumps._carried
-    patch.setattr(basin_jumps, "_carried", lambda *given: (carried(*given)[0], 0.0))
+    def carried(*given, right=basin_jumps._carried):
+        point, heat = right(*given)
+        return point, 0.0 if np.isfinite(heat) else heat
+
+    patch.setattr(basin_jumps, "_carried", carried)
 
 
 ERRORS = {

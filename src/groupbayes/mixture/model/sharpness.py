@@ -26,4 +26,4 @@ def blur_of(covariances: np.ndarray, prior_variance: np.ndarray) -> np.ndarray:
     shares, axes = np.linalg.eigh(mean * np.sqrt(np.outer(factors, factors)))
     shares = np.clip(shares, 0, 1)
     blur = axes * (shares / (2 * (1 - shares) + _UNSEEN * shares / len(shares))) @ axes.T * units
-    return np.array([[float(f"{each:.6g}") for each in row] for row in (blur + blur.T) / 2])
+    return np.reshape([float(f"{each:.6g}") for each in (blur + blur.T).ravel() / 2], blur.shape)
