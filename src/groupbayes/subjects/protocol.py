@@ -119,7 +119,7 @@ class HasQuickForm(Protocol):
     """Subjects whose likelihood can be found faster, within the accuracy of their solver."""
 
     def for_sampling(self, peaks: np.ndarray) -> Subjects:
-        """In that form, as it suits parameters near `peaks`. It is too coarse for finite differences."""
+        """In that form, as it suits `peaks`. It is too coarse for finite differences."""
 
 
 def for_sampling(subjects: Subjects, peaks: np.ndarray) -> Subjects:

@@ -72,14 +72,14 @@ class State:
     def become(self, other: "State") -> None:
         vars(self).update(vars(other))
 
-    def adopt(self, other: "State", subjects: np.ndarray) -> None:
+    def adopt(self, other: "State", subjects: np.ndarray | int) -> None:
         """Take these subjects from a state with the same population."""
         for name in ("labels", "modes", "white", "others", "excess"):
             getattr(self, name)[subjects] = getattr(other, name)[subjects]
 
 
 class Modes(NamedTuple):
-    """Each subject's posterior modes under the study's fixed priors, the heaviest first."""
+    """Each subject's posterior modes under some Normal priors, the heaviest first."""
 
     theta: np.ndarray  # (M, N, parameter); a subject with fewer modes repeats its first
     precision: np.ndarray  # (M, N, parameter, parameter), of the Laplace approximation
