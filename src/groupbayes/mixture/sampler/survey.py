@@ -47,6 +47,7 @@ _FEWEST_SWEEPS, _KEPT_DRAWS = 8, 80
 _SEARCH_MARGIN, _GLANCE_MARGIN, _LOOK_MARGIN = 25.0, 35.0, 15.0
 _TRIAL_JUMPS, _MOST_HEAT = 10, 20.0  # beyond these nats of heat, jumps say little about masses
 _TRIED_OF_EACH, _MOST_BASINS = 3, 7
+_USUAL_SQUARE = 2.0  # of a white vector's entry, on average
 _ALIKE = 0.15  # a disagreement
 _CLEAR = 3.0  # standard errors between the clusters' means
 _CLEAR_BEND = 4.0  # and of a bend
@@ -132,6 +133,15 @@ def position_for(
     return position, differs
 
 
+def _white_entropy(means: np.ndarray, squares: np.ndarray) -> float:
+    """Up to a constant. Where an entry is about standard Normal, its square cancels noise.
+
+    Far in a cluster's tail it is not, and its square would credit hundreds of nats.
+    """
+    widths = np.log(np.maximum(squares - means**2, 1))
+    return float(np.where(squares < _USUAL_SQUARE, squares, 1 + widths).sum() / 2)
+
+
 def _pilot(rival: Rival, target: Target, sweeps: int, rng: Stream) -> Rival:
     """Let it settle, hold which parameters differ, and fit a Gaussian to the rest."""
     state, prior, sweeps = rival.state, target.prior, max(sweeps, _FEWEST_SWEEPS)
@@ -147,12 +157,14 @@ def _pilot(rival: Rival, target: Target, sweeps: int, rng: Stream) -> Rival:
     state.become([each for each in settled if each.differs.tobytes() == mask][-1].copy())
     chart = Chart(prior, len(parts_of(prior, state.position).logits), state.differs)
     levels, entries, gradients, labels = [], [], [], []
+    moments = np.zeros((2, *state.white.shape))
     for _ in range(sweeps):
         kernel.step(state, target, rng)
         kernel.adapt()
         held = prior, target.data(state), state.labels, state.differs
         gradient = gradient_of(*held, state.position, state.white, 0 * state.white)[2]
-        levels.append(target.collapsed(state) + np.sum(state.white**2) / 2)
+        levels.append(target.collapsed(state))
+        moments += np.array([state.white, state.white**2]) / sweeps
         entries.append(chart.entries(state.position))
         gradients.append(chart.gradient(gradient))
         labels.append(state.labels.copy())
@@ -165,7 +177,9 @@ def _pilot(rival: Rival, target: Target, sweeps: int, rng: Stream) -> Rival:
     # The mean gradient is zero, so what it shows is the error of the draws' mean.
     centre = draws.mean(axis=0) + root.times(root.transposed().times(pulls.mean(axis=0)))
     entropy = root.log_volume + len(centre) * math.log(2 * math.pi * math.e) / 2
-    log_mass = np.mean(levels) + entropy + math.lgamma(chart.clusters + 1)
+    log_mass = (
+        np.mean(levels) + entropy + _white_entropy(*moments) + math.lgamma(chart.clusters + 1)
+    )
     usual = np.eye(chart.clusters)[labels].sum(axis=0).argmax(axis=1)
     return Rival(
         np.fmax(log_mass, -np.inf),
