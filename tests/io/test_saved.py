@@ -161,6 +161,19 @@ def test_older_fits_give_the_bayes_factors_of_their_own_models(name, single, joi
     assert not fit.shape["skewness"].any()
 
 
+@pytest.mark.parametrize(
+    ("name", "single", "joint"),
+    [("auto-format-3", -1.28597, -3.112919), ("covariates-format-3", 0.486807, -0.609156)],
+)
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::groupbayes.ConvergenceWarning")
+def test_fits_of_format_3_give_the_bayes_factors_that_they_gave_when_saved(name, single, joint):
+    fit = gb.load(SAVED / f"{name}.nc")
+    names = fit.settings["clustered"]
+    found = [fit.savage_dickey(each).log_bayes_factor for each in (names[0], names[:2])]
+    assert found == pytest.approx([single, joint], abs=1e-4)
+
+
 def test_a_format_2_fit_weighs_its_differences_as_it_did():
     found = gb.load(SAVED / "covariates-format-2.nc").differences["probability"]
     assert found.tolist() == pytest.approx([0.319669, 0.367192, 0.383084, 0.332924], abs=1e-6)

@@ -16,6 +16,7 @@ from groupbayes.report.networks import plot_network_grid
 
 SAVED = Path(__file__).parents[1] / "io" / "saved"
 RESULTS = (
+    "auto-format-3",
     "comparison-format-1",
     "fit-format-1",
     "groups-format-1",
