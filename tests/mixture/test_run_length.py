@@ -102,3 +102,10 @@ def test_draws_in_single_precision_give_the_same_answers(monkeypatch, tmp_path):
     assert factors[0] == pytest.approx(factors[1], abs=0.01)
     far = gb.Study.from_estimates(1e5 + np.arange(6.0), 0.01)
     assert gb.fit(far, 1, **options).idata["posterior"]["theta"].dtype == np.float64
+
+
+def test_a_run_does_not_grow_for_a_fault_that_length_cannot_mend():
+    options = options_with()
+    diverged, short = (Diagnostics(False, 1.004, ess, ["NUTS diverged"]) for ess in (500, 300))
+    assert next_round(first_round(options), diverged, 1e-3, options) is None
+    assert next_round(first_round(options), short, 1e-3, options).sweeps > 2

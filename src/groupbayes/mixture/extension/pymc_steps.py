@@ -5,6 +5,9 @@ from typing import Any
 import numpy as np
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.compound import BlockedStep, CompoundStep
+from pymc.step_methods.hmc import NUTS
+
+_ACCEPTANCE = 0.99  # the held variables change the curvature from one step to the next
 
 
 class _Held(BlockedStep):
@@ -24,7 +27,12 @@ class PymcSteps:
         held = _Held([each for each in model.value_vars if each.name not in free], model=model)
         chosen = assign_step_methods(model, held)[1]
         steps = instantiate_steppers(
-            model, [], chosen, initial_point=start, compile_kwargs={"on_unused_input": "ignore"}
+            model,
+            [],
+            chosen,
+            step_kwargs={"nuts": {"target_accept": _ACCEPTANCE}} if NUTS in chosen else {},
+            initial_point=start,
+            compile_kwargs={"on_unused_input": "ignore"},
         )
         self._step = CompoundStep(steps if isinstance(steps, list) else [steps])
         self._untuned = self._step.sampling_state

@@ -34,8 +34,12 @@ def first_round(options: Options) -> Round:
 def next_round(
     last: Round, checks: Diagnostics, sweep_cost: float, options: Options
 ) -> Round | None:
-    """An R-hat or ESS that is infinite or undefined counts as the worst."""
-    if checks.converged or options.chains < 2 or options.chains * options.draws < ENOUGH_DRAWS:
+    """An R-hat or ESS that is infinite or undefined counts as the worst.
+
+    Length mends only those two. A longer run would just add divergences, for example.
+    """
+    is_long_enough = checks.converged or (checks.max_rhat <= MAX_RHAT and checks.min_ess >= MIN_ESS)
+    if is_long_enough or options.chains < 2 or options.chains * options.draws < ENOUGH_DRAWS:
         return None
     limit = options.effort * min(_MOST_SWEEPS, _MOST_WORK / sweep_cost)
     if not checks.max_rhat < _HOPELESS_RHAT and last.sweeps >= _FAIR_TRIAL * limit:
