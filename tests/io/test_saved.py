@@ -141,7 +141,13 @@ def test_rounding_keeps_the_inverse_of_a_nearly_singular_covariance():
     np.testing.assert_allclose(np.linalg.inv(rounded), np.linalg.inv(covariances), rtol=1e-6)
 
 
-# What the release that wrote them gives: for the first parameter, and for the first two together.
+def first_bayes_factors(fit):
+    """For the first parameter, and for the first two together."""
+    names = fit.settings["clustered"]
+    return [fit.savage_dickey(each).log_bayes_factor for each in (names[0], names[:2])]
+
+
+# What the release that wrote them gives.
 @pytest.mark.parametrize(
     ("name", "single", "joint"),
     [
@@ -155,9 +161,7 @@ def test_rounding_keeps_the_inverse_of_a_nearly_singular_covariance():
 @pytest.mark.filterwarnings("ignore::groupbayes.ConvergenceWarning")
 def test_older_fits_give_the_bayes_factors_of_their_own_models(name, single, joint):
     fit = gb.load(SAVED / f"{name}.nc")
-    names = fit.settings["clustered"]
-    found = [fit.savage_dickey(each).log_bayes_factor for each in (names[0], names[:2])]
-    assert found == pytest.approx([single, joint], abs=1e-6)
+    assert first_bayes_factors(fit) == pytest.approx([single, joint], abs=1e-6)
     assert not fit.shape["skewness"].any()
 
 
@@ -169,9 +173,7 @@ def test_older_fits_give_the_bayes_factors_of_their_own_models(name, single, joi
 @pytest.mark.filterwarnings("ignore::groupbayes.ConvergenceWarning")
 def test_fits_of_format_3_give_the_bayes_factors_that_they_gave_when_saved(name, single, joint):
     fit = gb.load(SAVED / f"{name}.nc")
-    names = fit.settings["clustered"]
-    found = [fit.savage_dickey(each).log_bayes_factor for each in (names[0], names[:2])]
-    assert found == pytest.approx([single, joint], abs=1e-4)
+    assert first_bayes_factors(fit) == pytest.approx([single, joint], abs=1e-4)
 
 
 def test_a_format_2_fit_weighs_its_differences_as_it_did():

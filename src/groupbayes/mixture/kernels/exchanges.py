@@ -21,14 +21,10 @@ class Exchanges(CollapsedKernel):
         return len(target.anchors) > 0 and bool(state.differs.any())
 
     def walk(self, state: State, target: Target, rng: Stream) -> Walk:
-        moved, weights = (
-            replace(state, position=state.position.copy()),
-            target.population(state).weights,
-        )
-        means, pair = (
-            parts_of(target.prior, moved.position).means,
-            rng.permutation(len(weights))[:2],
-        )
+        moved = replace(state, position=state.position.copy())
+        means = parts_of(target.prior, moved.position).means
+        weights = target.population(state).weights
+        pair = rng.permutation(len(weights))[:2]
         before = weights @ means
         means[pair] = means[pair[::-1]]
         means += before - weights @ means

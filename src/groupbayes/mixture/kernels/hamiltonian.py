@@ -140,7 +140,8 @@ class Hamiltonian:
                 and metropolis(target.log_joint(last.end) - target.log_joint(state), rng)
             )
             chance = chance if last is first else accepted / 2
-            if (moved := np.full(len(state.labels), accepted > 0)).any():
+            moved = np.full(len(state.labels), accepted > 0)
+            if accepted:
                 logits = parts_of(target.prior, last.end.position).logits
                 logits -= np.logaddexp.reduce(logits)  # only their differences count
                 state.become(last.end)
