@@ -19,14 +19,22 @@ import groupbayes as gb
 from groupbayes.mixture.kernels.basin_jumps import BasinJumps
 from groupbayes.mixture.kernels.differences import Differences
 from groupbayes.mixture.kernels.hamiltonian import Hamiltonian
-from groupbayes.mixture.kernels.labels import Labels
+from groupbayes.mixture.kernels.labels import CentredLabels, Labels
 from groupbayes.mixture.kernels.split_merge import SplitMerge
 from groupbayes.mixture.kernels.subjects import SubjectSteps
 from groupbayes.mixture.sampler.chain import Chain
 
 KERNELS = {
     each.__name__: each
-    for each in (Labels, SubjectSteps, Hamiltonian, SplitMerge, Differences, BasinJumps)
+    for each in (
+        Labels,
+        CentredLabels,
+        SubjectSteps,
+        Hamiltonian,
+        SplitMerge,
+        Differences,
+        BasinJumps,
+    )
 }
 BRIEF = {"draws": 400, "chains": 2, "tune": 300, "cores": 1, "random_seed": 1}
 

@@ -13,6 +13,7 @@ import weakref
 from pathlib import Path
 
 import arviz as az
+import numpy as np
 import psutil
 import pytest
 from builders import small_dcm_study
@@ -223,6 +224,9 @@ def test_each_kind_of_doubt_warns_once_and_can_be_silenced_alone():
     assert [each.category for each in caught[2:]] == [gb.SamplingWarning]
 
 
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
 def test_loo_takes_a_comparisons_fits(comparison):
-    one, two = (az.loo(comparison.fits[k].idata) for k in (1, 2))
+    """In clusters of ten, the outermost subject has enough influence for ArviZ to flag it."""
+    one, two = (az.loo(comparison.fits[k].idata, pointwise=True) for k in (1, 2))
+    assert max(np.sum(each.pareto_k.values > 0.7) for each in (one, two)) <= 1
     assert two.elpd > one.elpd + 10

@@ -30,8 +30,8 @@ def embedded(matrix):
     return whole
 
 
-def estimated(seed, rows=5):
-    """A linear model's exact posterior as SPM stores it. Five rows leave two directions flat."""
+def estimated(seed, rows=30):
+    """A linear model's exact posterior as SPM stores it."""
     design, data = noise(rows, 7, seed=seed), noise(rows, seed=seed + 50)
     precision = np.linalg.inv(PRIOR_COVARIANCE)
     covariance = np.linalg.inv(design.T @ design + precision)
@@ -61,11 +61,11 @@ def test_dividing_out_the_prior_leaves_the_likelihood(tmp_path, write):
 
 
 def test_independent_subjects_get_their_exact_posterior_and_evidence(tmp_path):
-    made = [estimated(seed, rows=3) for seed in range(3)]
+    made = [estimated(seed) for seed in range(3)]
     files = [write_mat(tmp_path / f"{n}.mat", DCM=each[0]) for n, each in enumerate(made)]
     study = gb.read_study(files, estimates=True).with_priors({"*": (0, 1)})
     result = gb.compare_clusters(study, ["independent"], random_seed=1, progressbar=False)
-    exact = sum(stats.multivariate_normal(cov=x @ x.T + np.eye(3)).logpdf(y) for _, x, y in made)
+    exact = sum(stats.multivariate_normal(cov=x @ x.T + np.eye(30)).logpdf(y) for _, x, y in made)
     assert result.table["log_evidence"].item() == pytest.approx(exact, abs=1e-8)
     means = [np.linalg.solve(x.T @ x + np.eye(7), x.T @ y) for _, x, y in made]
     np.testing.assert_allclose(result.best.parameters, means, atol=4 / np.sqrt(4000))
@@ -100,6 +100,20 @@ def test_real_estimates_come_back_under_their_own_prior(shared, name):
     links = study.priors.index.str.startswith("A:")
     expected = dcm["Ep"]["A"].T[dcm["Ep"]["A"].T != 0]
     np.testing.assert_allclose((anchor + shift)[links], expected, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::groupbayes.SamplingWarning")
+def test_a_group_does_not_gather_where_the_tangents_of_its_ridges_meet(tmp_path):
+    """Only c exp(-a / 4) is measured. Every subject's tangent passes through c = 0 at a = -4."""
+    for n, strength in enumerate(0.3 + 0.1 * noise(80)):
+        slope = np.array([-strength / 4, 1]) / 0.01
+        dcm = {"Ep": {"a": 0.0, "c": strength}, "F": 0.0, "M": {"pE": {"a": 0.0, "c": 0.0}}}
+        dcm["Cp"], dcm["M"]["pC"] = np.linalg.inv(np.eye(2) + np.outer(slope, slope)), np.eye(2)
+        write_mat(tmp_path / f"{n}.mat", DCM=dcm)
+    study = gb.read_study(tmp_path / "*.mat", estimates=True)
+    fit = gb.fit(study, 1, draws=100, tune=100, chains=2, cores=1, random_seed=1, progressbar=False)
+    assert abs(fit.cluster_means.at[1, "a"]) < 2
 
 
 def test_a_nearly_flat_likelihood_peaks_near_the_estimate(tmp_path):

@@ -24,7 +24,9 @@ from groupbayes.mixture.kernels.exchanges import Exchanges
 from groupbayes.mixture.kernels.guides import guides_of
 from groupbayes.mixture.kernels.metric import Root
 from groupbayes.mixture.kernels.split_merge import SplitMerge
+from groupbayes.mixture.model import membership
 from groupbayes.mixture.model.coordinates import parts_of, with_clusters
+from groupbayes.mixture.sampler import compose
 from groupbayes.mixture.sampler.compose import Corrected
 from groupbayes.mixture.sampler.plan import plan
 from groupbayes.mixture.sampler.warmup import NAN_REFUSES
@@ -33,6 +35,7 @@ from groupbayes.numerics.streams import kernel_stream
 
 pytestmark = pytest.mark.slow
 CASES, LIMIT = 1200, 4.0  # standard errors; with 30 statistics, 1 sound kernel in 500 passes it
+ROUGHNESS = np.array([9.0, 0, 0, 0])  # the first subject is pinned
 MODELS = {
     "auto": ("auto", gb.ClusterPrior(gap=1.5, between_sd=1.5, concentration=1.5)),
     "given": (3, gb.ClusterPrior(form="grand-mean", gap=1, between_sd=1.5)),
@@ -63,6 +66,7 @@ def statistics(state, target):
     likelihood = target.likelihoods.subjects.log_likelihood(theta)
     found = [
         *(theta.mean(axis=0), np.abs(theta).mean(axis=0), likelihood.mean(), state.modes.mean()),
+        np.abs(theta[0, :2] - population.means[own]).sum(),
         *(np.log(np.mean(state.white**2)), np.log(np.mean(state.others**2)), state.excess.mean()),
         *(len(parts.logits) == 1, len(parts.logits), state.differs.sum()),
         *(np.mean(state.labels == own), population.weights[own], np.abs(population.means[own])),
@@ -70,7 +74,12 @@ def statistics(state, target):
     ]
     if not target.prior.is_raman:
         shape = parts.skew, parts.tail, parts.bends, parts.deviations, parts.stretches[own]
-        found += [parts.hyper, parts.ties.mean(), *(np.abs(each).mean() for each in shape)]
+        found += [
+            parts.hyper,
+            parts.ties.mean(),
+            parts.outliers.mean(),
+            *(np.abs(each).mean() for each in shape),
+        ]
     return np.concatenate(found, axis=None)
 
 
@@ -112,7 +121,12 @@ def tuned(cases, step):
     (state, target), tuning = cases[0], {}
     hamiltonian.Hamiltonian(tuning, lambda _: 0).step(state.copy(), target, kernel_stream(1))
     speeds = np.array([1, 1, 0.8, 0.5])  # the slow ones keep their momentum
-    return tuning | {"step_0": np.array(step), "length_0": np.array(1.5), "speeds_0": speeds}
+    return tuning | {
+        "step_0": np.array(step),
+        "length_0": np.array(1.5),
+        "speeds_0": speeds,
+        "roughness": ROUGHNESS,
+    }
 
 
 def basins(cases):
@@ -136,13 +150,15 @@ def basins(cases):
 
 KERNELS = {
     "labels": (lambda cases: labels.Labels(), 3),
+    "centred": (lambda cases: labels.CentredLabels(), 8),
     "subject": (lambda cases: subjects.SubjectSteps({}), 4),
     "hamiltonian": (lambda cases: hamiltonian.Hamiltonian(tuned(cases, 0.5), lambda _: 0), 1),
     "retried": (lambda cases: hamiltonian.Hamiltonian(tuned(cases, 1.3), lambda _: 0), 2),
-    "split_merge": (lambda cases: Corrected(SplitMerge(10, guides(cases))), 2),
-    "difference": (lambda cases: Corrected(Differences(6)), 3),
-    "basin": (lambda cases: Corrected(BasinJumps(basins(cases))), 10),
-    "exchange": (lambda cases: Corrected(Exchanges()), 9),
+    "split_merge": (lambda cases: Corrected(SplitMerge(10, guides(cases)), {}), 2),
+    "difference": (lambda cases: Corrected(Differences(6), {}), 3),
+    "basin": (lambda cases: Corrected(BasinJumps(basins(cases)), {}), 10),
+    "exchange": (lambda cases: Corrected(Exchanges(), {}), 9),
+    "pinned": (lambda cases: Corrected(SplitMerge(10, guides(cases)), {"roughness": ROUGHNESS}), 2),
 }
 
 
@@ -166,6 +182,10 @@ def forget_the_true_likelihood(patch):
         return np.isfinite(log_odds)
 
     patch.setattr(labels, "accept_subjects", accept)
+
+
+def forget_that_outliers_are_rare(patch):
+    patch.setattr(membership, "outlier_chances", lambda _: np.array([0.9, 0.1]))
 
 
 def forget_the_hastings_factor(patch):
@@ -210,6 +230,8 @@ def forget_the_heat(patch):
 
 ERRORS = {
     "labels": forget_the_true_likelihood,
+    "centred": forget_that_outliers_are_rare,
+    "pinned": lambda patch: patch.setattr(compose, "release", lambda *_: None),
     "subject": forget_the_hastings_factor,
     "hamiltonian": forget_the_population_momentum,
     "retried": accept_every_retry,

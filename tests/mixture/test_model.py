@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 import groupbayes as gb
 from groupbayes.mixture.kernels.dynamics import collapsed_gradient, gradient_of
 from groupbayes.mixture.model.coordinates import blank_position, parts_of, population_of
-from groupbayes.mixture.model.membership import cluster_densities
+from groupbayes.mixture.model.membership import choice_densities, cluster_densities
 from groupbayes.mixture.model.moments import covariances_of, skewness_and_excess_kurtosis
 from groupbayes.mixture.model.pymc_model import pymc_model
 from groupbayes.mixture.model.pymc_population import position_of
@@ -77,9 +77,10 @@ def test_the_compiled_density_of_the_subjects_is_that_of_the_pymc_model():
     hierarchy = with_shared_modes({"": hierarchy_of(BENT, 2, covariates=AGES)})[""]
     model, prior = pymc_model(hierarchy), hierarchy.prior
     values, (found,) = evaluated(model, 3, [model.logp([model["clustered_theta"]], jacobian=False)])
-    population = population_of(prior, position_of(prior, values)[0])
-    held = population, prior.design, np.ascontiguousarray(values["theta"]), np.arange(11)
-    assert found == pytest.approx(logsumexp([cluster_densities(*held, k) for k in (0, 1)], 0).sum())
+    logs = choice_densities(
+        prior, position_of(prior, values)[0], np.array(values["theta"], order="C")
+    )
+    assert found == pytest.approx(logsumexp(logs, axis=(1, 2)).sum())
 
 
 def scattered(prior, clusters):
@@ -87,6 +88,7 @@ def scattered(prior, clusters):
     position += 0.5 * noise(len(position), seed=2)
     parts = parts_of(prior, position)
     parts.bends[:] *= 9
+    parts.outliers[:] = np.isin(np.arange(len(parts.outliers)), [1, 2, 10]) * prior.learns_shape
     parts.means[:] += 3 * np.arange(clusters)[:, None]
     return position
 
@@ -116,11 +118,12 @@ def test_the_gradient_is_that_of_the_density_and_the_subjects_can_be_whitened(fo
         )
 
     flat = np.append(position, white)
-    slopes = [(total(flat + step) - total(flat - step)) / 2e-5 for step in 1e-5 * np.eye(len(flat))]
+    free = np.arange(len(flat)) >= 11  # who is an outlier is no coordinate
+    slopes = [(total(flat + step) - total(flat - step)) / 2e-5 for step in 1e-5 * np.diag(free)]
     np.testing.assert_allclose(
         np.append(*gradient_of(*held, position, white, impulse)[2:]), slopes, rtol=1e-3, atol=1e-3
     )
-    rest, steps = (prior, data, np.zeros(0, np.int64), white), 1e-5 * np.eye(len(position))
+    rest, steps = (prior, data, np.zeros(0, np.int64), white), 1e-5 * np.diag(free[: len(position)])
     up, down = (
         [collapsed_density(*rest, position + e, held[3]) for e in s] for s in (steps, -steps)
     )

@@ -175,6 +175,17 @@ def test_with_too_few_clusters_each_chain_visits_several_ways_of_merging_the_gro
     assert fit.coassignment.to_numpy()[groups[:, None] == groups].min() > 0.9
 
 
+@pytest.mark.slow
+def test_a_wild_subject_is_named_and_neither_earns_a_cluster_nor_moves_the_mean():
+    values = 0.9 * noise(60, 1, seed=1) + 0.4 * noise(60, 4)
+    values[0] = 30, -25, 20, -30
+    fit = gb.fit(estimates(values), log_likelihood=False, **SHORT)
+    assert fit.cluster_count.at[1, "probability"] > 0.5
+    assert "Probable outliers, who hardly inform the group: sub-01 (1.00)." in str(fit)
+    error = values[1:].std() / np.sqrt(59)
+    np.testing.assert_allclose(fit.cluster_means.loc[1], values[1:].mean(axis=0), atol=error)
+
+
 def test_a_cluster_of_a_few_subjects_is_named_and_not_called_a_subgroup():
     def doubt(*sizes):
         return subgroup_doubt(pd.DataFrame(np.eye(len(sizes)).repeat(sizes, axis=0)).rename(str))

@@ -10,7 +10,7 @@ from groupbayes.errors import InputError, naming, warn_user
 from groupbayes.subjects.estimates import covariance_root
 from groupbayes.subjects.protocol import Expansion, Parameters, Report
 
-_TRUSTED = 2.0  # prior SDs
+_TRUSTED, _ALONG_RIDGES = 2.0, 1.5  # prior SDs
 _ROUNDING = 1e-3  # of the data's precision, in units of the prior's
 _NO_VARIANCE = 1e-9  # of a prior's correlation matrix
 _USUAL_MEANS = 4  # SPM gives the connections at most this many different prior means
@@ -75,7 +75,13 @@ def _likelihood(fit: Laplace) -> tuple[np.ndarray, float, np.ndarray, np.ndarray
 
     Where the data say little that is nearly a straight line, which holds only near the estimate
     but would rise for ever. So it gets the least curvature that puts its peak within `_TRUSTED`
-    along each axis. Under its own prior, the subject keeps its posterior mean and its evidence.
+    along each axis.
+
+    Where parameters trade off, the true ridge is curved and the Gaussian's is its tangent. The
+    subjects' tangents meet far away, and a group would gather there. So an axis whose parameters
+    the data measure in other combinations is at most `_ALONG_RIDGES` wide.
+
+    Under its own prior, the subject keeps its posterior mean and its evidence.
     """
     if not fit.names or not np.isfinite([*fit.mean, *fit.prior_mean, fit.log_evidence]).all():
         raise InputError("the estimates are empty or not finite. Estimate the DCM again.")
@@ -93,7 +99,9 @@ def _likelihood(fit: Laplace) -> tuple[np.ndarray, float, np.ndarray, np.ndarray
             f"the posterior is {sds.max():.3g} times as wide as the prior in one direction, so it "
             "did not come from that prior. Give the DCM as it was estimated at the first level."
         )
-    gains = np.maximum(gains, np.abs(offset) / _TRUSTED)
+    alone = axes**2 @ np.maximum(gains, 0)  # each parameter's precision, if the others were known
+    on_ridges = (alone / (1 + alone)) @ axes**2 / _ALONG_RIDGES**2
+    gains = np.max([gains, np.abs(offset) / _TRUSTED, on_ridges], axis=0)
     value, back = (
         fit.log_evidence + (np.log1p(gains).sum() + offset @ offset) / 2,
         whitener.T @ axes,

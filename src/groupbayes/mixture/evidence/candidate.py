@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from groupbayes.evidence.integration import disagreement, integrate_path, missed
 from groupbayes.evidence.ladder import Path, Walker
 from groupbayes.mixture.evidence.anchors import Anchors, choose_anchors
 from groupbayes.mixture.evidence.paths import ExactLeg, GaussianLeg
-from groupbayes.mixture.kernels.labels import draw_pairs
+from groupbayes.mixture.kernels.labels import draw_choices
 from groupbayes.mixture.model.coordinates import blank_position
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.state import State
@@ -94,7 +93,8 @@ def candidate_evidence(
         return math.sqrt(np.fmax(target_se**2 - variance(), target_se**2 / 3))
 
     if hierarchy.is_independent:
-        gaussian = [replace(each, modes=draw_pairs(each, top, rng)[0]) for each in states]
+        for each in (gaussian := [each.copy() for each in states]):
+            draw_choices(each, top, rng)
         masses = [each.gaussians.value for each in top.likelihoods.surrogates]
         closed_form = float(logsumexp(masses, axis=0, b=top.likelihoods.present).sum())
     else:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from groupbayes.mixture.evidence.candidate import Fitted
-from groupbayes.mixture.kernels.labels import draw_pairs, pair_heights
+from groupbayes.mixture.kernels.labels import choice_heights, draw_choices
 from groupbayes.mixture.model.coordinates import parts_of
 from groupbayes.mixture.model.state import State
 from groupbayes.mixture.sampler.warmup import NAN_REFUSES
@@ -23,8 +23,9 @@ _POINTS = 6  # or 2, where each costs a solve
 
 
 def _log_weights(state: State, target: Target) -> np.ndarray:
+    heights = choice_heights(state, target).reshape(len(state.labels), -1)
     standard = np.sum(state.white**2 + np.log(2 * np.pi), axis=1) / 2
-    return np.logaddexp.reduce(pair_heights(state, target), axis=1) + standard + state.excess
+    return np.logaddexp.reduce(heights, axis=1) + standard + state.excess
 
 
 def log_likelihoods_at(state: State, target: Target, rng: Stream) -> np.ndarray:
@@ -37,7 +38,7 @@ def log_likelihoods_at(state: State, target: Target, rng: Stream) -> np.ndarray:
             rng.standard_normal, (state.white.shape, state.others.shape)
         )
         if target.solves:
-            fresh.modes, fresh.labels = draw_pairs(fresh, target, rng)
+            draw_choices(fresh, target, rng)
             target.refresh(fresh)
         logs.append(_log_weights(fresh, target))
     return logsumexp(logs, axis=0) - np.log(len(logs))

@@ -39,7 +39,7 @@ class Chart:
     """The free entries of positions with this many clusters, and these parameters that differ.
 
     The first logit is zero, and a mean that the clusters have in common counts once. The shared
-    entries come last, so they line up between charts.
+    entries come last, so they line up between charts. Who is an outlier is not among them.
     """
 
     def __init__(self, prior: Prior, clusters: int, differs: np.ndarray) -> None:
@@ -83,11 +83,14 @@ class Basin(NamedTuple):
         """On `point`, which ends in this basin's coordinates."""
         spare = len(point) - len(self.centre)
         held = target.prior, target.data(state), target.anchors, state.white
-        pull = collapsed_gradient(*held, self.position(point[spare:]), self.chart.differs)
+        pull = collapsed_gradient(*held, self.position(point[spare:], state), self.chart.differs)
         return np.append(-point[:spare], self.root.transposed().times(self.chart.gradient(pull)))
 
-    def position(self, white: np.ndarray) -> np.ndarray:
-        return self.chart.position(self.centre + self.root.times(white))
+    def position(self, white: np.ndarray, state: State) -> np.ndarray:
+        """With the outliers of `state`."""
+        found = self.chart.position(self.centre + self.root.times(white))
+        found[: len(state.outliers)] = state.outliers
+        return found
 
     def standardised(self, prior: Prior, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With the clusters in the order that suits this basin, and that order."""
@@ -168,7 +171,7 @@ class BasinJumps(CollapsedKernel):
         if not math.isfinite(heat):
             return state.position, state.differs, -math.inf
         spare, white = np.split(point, [max(-extra, 0)])
-        back = self._nearest(prior, position := new.position(white), new.chart.differs)
+        back = self._nearest(prior, position := new.position(white, state), new.chart.differs)
         if back is None or back[0] != number or np.any(np.diff(back[2]) < 0):
             return state.position, state.differs, -math.inf  # the reverse jump would not lead here
         log_factor = new.log_volume - old.log_volume + extra * math.log(2 * math.pi) / 2

@@ -42,7 +42,7 @@ def places_of(prior: Prior, position: np.ndarray) -> Parts:
 
 def shared_places(prior: Prior, places: Parts) -> np.ndarray:
     correlations = places.correlations[: not prior.is_raman]
-    return np.concatenate([*places[:6], correlations, places.bends, places.deviations], axis=None)
+    return np.concatenate([*places[1:7], correlations, places.bends, places.deviations], axis=None)
 
 
 def shared_values(prior: Prior, places: np.ndarray, position: np.ndarray) -> np.ndarray:

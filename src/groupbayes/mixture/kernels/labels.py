@@ -1,55 +1,86 @@
-"""Each subject's cluster, and the mode of its likelihood that it is in.
+"""Each subject's discrete variables: its cluster, its mode, and whether it is an outlier.
 
-A subject keeps its white vector, and proposes a pair of a mode and a cluster in proportion to the
-height that it would have there. Under the surrogates that is a Gibbs step. The true likelihood
-then decides, and only the subjects who would move are solved.
+`Labels` keeps a subject's white vector, and proposes all three in proportion to the height that it
+would have. Under the surrogates that is a Gibbs step. The true likelihood then decides, and only
+the subjects who would move are solved.
+
+That fails far in a cluster's tail, where the white vector is long, and where a surrogate is poor.
+So `CentredLabels` draws the cluster and the outliers with the subjects' parameters held.
 """
 
 import numpy as np
 
 from groupbayes.mixture.kernels.protocol import Info, Tally, accept_subjects
+from groupbayes.mixture.model.coordinates import parts_of, population_of
+from groupbayes.mixture.model.membership import choice_densities
+from groupbayes.mixture.model.shape import outlier_chances
 from groupbayes.mixture.model.state import State
-from groupbayes.mixture.surrogate.target import Target, label_heights
-from groupbayes.mixture.surrogate.transport import Tempered
+from groupbayes.mixture.surrogate.target import FREE, Target, label_heights
+from groupbayes.mixture.surrogate.transport import Tempered, place, whiten
 from groupbayes.numerics.streams import Stream
 
 
-def pair_heights(state: State, target: Target) -> np.ndarray:
-    """(subject, mode and cluster): the log weight plus the height, with the white vectors held."""
-    population, likelihoods, design = (
-        target.population(state),
-        target.likelihoods,
-        target.prior.design,
-    )
-    each_mode = [Tempered(each.gaussians, target.power, design) for each in likelihoods.surrogates]
-    heights = np.array(
-        [label_heights(data, population, target.anchors, state.white) for data in each_mode]
-    )
-    heights[~likelihoods.present] = -np.inf
-    return heights.swapaxes(0, 1).reshape(len(state.labels), -1)
+def choice_heights(state: State, target: Target) -> np.ndarray:
+    """(subject, outlier, mode, cluster): the log prior plus the height, with white vectors held."""
+    prior, likelihoods, position = target.prior, target.likelihoods, state.position.copy()
+    modes = [Tempered(e.gaussians, target.power, prior.design) for e in likelihoods.surrogates]
+    heights = []
+    for is_outlier, chance in enumerate(outlier_chances(prior.learns_shape)):
+        position[: len(state.labels)] = is_outlier
+        held = population_of(prior, position), target.anchors, state.white
+        heights.append(np.log(chance) + np.array([label_heights(data, *held) for data in modes]))
+    return np.moveaxis(np.where(likelihoods.present[..., None], heights, -np.inf), 2, 0)
 
 
-def draw_pairs(state: State, target: Target, rng: Stream) -> tuple[np.ndarray, np.ndarray]:
-    """Modes and labels, from their conditional under the surrogates."""
-    heights = pair_heights(state, target)
-    clusters = heights.shape[1] // len(target.likelihoods.surrogates)
-    return np.divmod(np.argmax(heights + rng.gumbel(size=heights.shape), axis=1), clusters)
+def pick(logs: np.ndarray, rng: Stream) -> np.ndarray:
+    """For each subject, which `logs` leads with, an index along each of the other axes."""
+    flat = (logs + rng.gumbel(size=logs.shape)).reshape(len(logs), -1)
+    return np.array(np.unravel_index(flat.argmax(axis=1), logs.shape[1:]))
+
+
+def draw_choices(state: State, target: Target, rng: Stream) -> None:
+    """From their conditional under the surrogates."""
+    state.outliers[:], state.modes, state.labels = pick(choice_heights(state, target), rng)
+
+
+def _choices(state: State, target: Target) -> int:
+    """Of a cluster, as an outlier or not."""
+    return len(parts_of(target.prior, state.position).logits) * (1 + target.prior.learns_shape)
 
 
 class Labels:
     def step(self, state: State, target: Target, rng: Stream) -> Info:
-        pairs = len(target.likelihoods.surrogates) * len(target.population(state).weights)
-        if pairs == 1:
+        if (choices := _choices(state, target) * len(target.likelihoods.surrogates)) == 1:
             return {}
-        proposal = state.copy()
-        proposal.modes, proposal.labels = draw_pairs(state, target, rng)
+        draw_choices(proposal := state.copy(), target, rng)
         moved = (proposal.modes != state.modes) | (proposal.labels != state.labels)
+        moved |= proposal.outliers != state.outliers
         if target.solves and moved.any():
             rows = np.flatnonzero(moved)
             proposal.excess[rows] = target.likelihoods.excess(target.theta(proposal), rows)
         accepted = accept_subjects(state, proposal, np.where(moved, 0.0, -np.inf), target, rng)
-        cost = pairs * target.place_cost + moved.mean() * target.solve_cost
+        cost = choices * target.place_cost + moved.mean() * target.solve_cost
         return {"labels": Tally(accepted.sum(), moved.sum(), 0, cost)}
+
+    def adapt(self) -> None:
+        pass
+
+
+class CentredLabels:
+    def step(self, state: State, target: Target, rng: Stream) -> Info:
+        if (choices := _choices(state, target)) == 1:
+            return {}
+        data, proposal = target.data(state), state.copy()
+        x = place(data, target.population(state), state.labels, state.white)[0]
+        logs = choice_densities(target.prior, state.position, x)
+        proposal.outliers[:], proposal.labels = pick(logs, rng)
+        moved = (proposal.labels != state.labels) | (proposal.outliers != state.outliers)
+        if len(target.anchors):
+            moved &= (target.anchors == FREE) | (proposal.labels == state.labels)
+        if moved.any():
+            proposal.white = whiten(data, target.population(proposal), proposal.labels, x)
+            moved = accept_subjects(state, proposal, np.where(moved, 0.0, -np.inf), target, rng)
+        return {"centred": Tally(moved.sum(), len(moved), 0, choices * target.place_cost)}
 
     def adapt(self) -> None:
         pass

@@ -15,7 +15,13 @@ import numpy as np
 
 from groupbayes.mixture.kernels.collapsed import CollapsedKernel, Walk, accepts
 from groupbayes.mixture.kernels.guides import Guides, draw_split, general_guides, joined, log_split
-from groupbayes.mixture.model.coordinates import Parts, parts_of, weights_of, with_clusters
+from groupbayes.mixture.model.coordinates import (
+    Parts,
+    parts_of,
+    typical_sd,
+    weights_of,
+    with_clusters,
+)
 from groupbayes.mixture.model.density import log_choices, log_normal
 from groupbayes.mixture.model.state import Prior, State
 from groupbayes.mixture.surrogate.target import Target, collapsed_density
@@ -29,16 +35,11 @@ _MATCHED = 0.7  # the share of splits
 
 
 @helper
-def _typical_sd(prior: Prior, parts: Parts, j: int) -> float:
-    return prior.within_sd[j] * math.exp(parts.scale[j] * prior.learns_scale)
-
-
-@helper
 def _birth_sd(prior: Prior, parts: Parts, j: int) -> float:
     """Of the difference of the two means, in typical SDs."""
     if prior.is_raman:
         return math.sqrt(2 / prior.kappa)
-    return math.sqrt(2) * prior.between_sd[j] / _typical_sd(prior, parts, j)
+    return math.sqrt(2) * prior.between_sd[j] / typical_sd(prior, parts, j)
 
 
 @helper
@@ -88,8 +89,8 @@ def _log_proposal(
     values, chooses = np.empty(size + 1), prior.is_sparse and clusters == 2
     values[-1] = parts.logits[new] - parts.logits[old]
     for j in range(size):
-        values[j] = (parts.means[new, j] - parts.means[old, j]) / _typical_sd(prior, parts, j)
-        total -= differs[j] * math.log(_typical_sd(prior, parts, j))
+        values[j] = (parts.means[new, j] - parts.means[old, j]) / typical_sd(prior, parts, j)
+        total -= differs[j] * math.log(typical_sd(prior, parts, j))
     for value in parts.stretches[new]:
         total += log_normal(value, 1.0)
     for entry in range(parts.correlations.shape[1] * prior.is_raman):
@@ -130,7 +131,7 @@ def split(
             if matches and prior.learns_scale:
                 between = weights[parent] * share * (1 - share) * values[j] ** 2
                 parts.scale[j] -= math.log1p(between) / 2
-            step = values[j] * _typical_sd(prior, parts, j)
+            step = values[j] * typical_sd(prior, parts, j)
             parts.means[old, j] -= share * step * matches
             parts.means[new, j] = parts.means[old, j] + step
     for j in range(2 * size + 1):
@@ -161,7 +162,7 @@ def merge(
         step = parts.means[new, j] - parts.means[old, j]
         parts.means[old, j] += share * step
         if prior.learns_scale:
-            distance = step / _typical_sd(prior, parts, j)
+            distance = step / typical_sd(prior, parts, j)
             parts.scale[j] += math.log1p(weights[old] * share * distance**2) / 2
     rows, differs = np.empty(clusters - 1, np.int64), differs.copy()
     for k in range(clusters - 1):
@@ -206,13 +207,14 @@ class SplitMerge(CollapsedKernel):
 
     def __init__(self, tries: int, guides: Sequence[Guides] = ()) -> None:
         super().__init__(tries)
-        self._seen, self._guides = guides, dict[int, Guides]()
+        self._seen = guides
+        self._guides: Guides | None = None
 
     def applies(self, state: State, target: Target) -> bool:
         """Anchors hold the partition."""
         return bool(np.isfinite(target.prior.log_counts[2:]).any()) and not len(target.anchors)
 
     def walk(self, state: State, target: Target, rng: Stream) -> Walk:
-        if (size := len(state.differs)) not in self._guides:
-            self._guides[size] = joined([general_guides(size), *self._seen])
-        return _walk(*target.arguments(state), self._guides[size], self._tries, rng)
+        if self._guides is None:
+            self._guides = joined([general_guides(len(state.differs)), *self._seen])
+        return _walk(*target.arguments(state), self._guides, self._tries, rng)

@@ -14,6 +14,7 @@ from groupbayes.numerics.streams import Stream
 
 _ESCAPES = 0.25  # the share of short, heavy-tailed steps
 _ACCEPTANCE, _GAIN = 0.35, 0.15
+_MEMORY, _WORST_CHANGE = 100, 5.0  # sweeps, nats
 
 
 def _log_student(white: np.ndarray, freedom: np.ndarray) -> np.ndarray:
@@ -39,9 +40,11 @@ def adapted_steps(steps: np.ndarray, accepted: np.ndarray) -> np.ndarray:
 
 
 class SubjectSteps:
+    """It also learns each subject's *roughness*: the mean square change of its excess."""
+
     def __init__(self, tuning: Tuning) -> None:
         self._tuning = tuning
-        self._accepted = np.zeros(0)
+        self._accepted = self._changes = np.zeros(0)
 
     def step(self, state: State, target: Target, rng: Stream) -> Info:
         (count, size), proposal = state.white.shape, state.copy()
@@ -53,9 +56,12 @@ class SubjectSteps:
             proposal.excess = target.likelihoods.excess(theta)
         log_odds += heights - target.place(state)[1]
         log_odds -= np.sum(proposal.others**2 - state.others**2, axis=1) / 2
+        self._changes = np.fmin(np.abs(proposal.excess - state.excess), _WORST_CHANGE)
         self._accepted = accept_subjects(state, proposal, log_odds, target, rng)
         unsolved, cost = int(np.isneginf(proposal.excess).sum()), 2 * target.place_cost
         return {"subject": Tally(self._accepted.sum(), count, unsolved, cost + target.solve_cost)}
 
     def adapt(self) -> None:
         self._tuning["subject_steps"] = adapted_steps(self._tuning["subject_steps"], self._accepted)
+        before = self._tuning.get("roughness", 0.0)
+        self._tuning["roughness"] = before + (self._changes**2 - before) / _MEMORY

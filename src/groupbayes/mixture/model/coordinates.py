@@ -9,7 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from groupbayes.mixture.model.shape import FLATTEST, HEAVIEST, MOST_SCATTER, MOST_SKEW, own_sd
+from groupbayes.mixture.model.shape import (
+    FLATTEST,
+    HEAVIEST,
+    MOST_SCATTER,
+    MOST_SKEW,
+    own_sd,
+)
 from groupbayes.mixture.model.state import Population, Prior
 from groupbayes.numerics import linalg
 from groupbayes.numerics.simd import compiled, helper, inner
@@ -27,6 +33,7 @@ _own_sd = inner(own_sd)
 class Parts(NamedTuple):
     """Views into a position, in its order."""
 
+    outliers: np.ndarray  # (N,): 0 or 1, which only `Labels` changes
     effects: np.ndarray  # (covariate, d)
     scale: np.ndarray  # (d,): the log of the typical SD within a cluster, over `within_sd`
     skew: np.ndarray  # (d,)
@@ -38,9 +45,7 @@ class Parts(NamedTuple):
     deviations: np.ndarray  # (N,), which give the subjects' spreads
     logits: np.ndarray  # (K,), of the weights
     means: np.ndarray  # (K, d)
-    stretches: (
-        np.ndarray
-    )  # (K, 2 d + 1): of a cluster's SD in each parameter, its ties, all its SDs
+    stretches: np.ndarray  # (K, 2 d + 1): of a cluster's SDs, of its ties, of all its SDs at once
 
 
 @inner
@@ -48,7 +53,8 @@ def _sizes(prior: Prior) -> tuple[int, int]:
     """A position's length without clusters, and what each adds."""
     size = len(prior.mean)
     pairs = size * (size - 1) // 2
-    shared = prior.effect_sd.size + 4 * size + 3 + size**2 * prior.learns_shape + len(prior.design)
+    shared = prior.effect_sd.size + 4 * size + 3 + size**2 * prior.learns_shape
+    shared += 2 * len(prior.design)
     return shared + pairs * (not prior.is_raman), 3 * size + 2 + pairs * prior.is_raman
 
 
@@ -62,14 +68,16 @@ def blank_position(prior: Prior, clusters: int) -> np.ndarray:
 def parts_of(prior: Prior, position: np.ndarray) -> Parts:
     size, (shared, own) = len(prior.mean), _sizes(prior)
     clusters, pairs = (len(position) - shared) // own, size * (size - 1) // 2
-    matrices, a = clusters if prior.is_raman else 1, prior.effect_sd.size
+    matrices, count = clusters if prior.is_raman else 1, len(prior.design)
+    a = count + prior.effect_sd.size
     b = a + 4 * size + 3
     c = b + matrices * pairs
     d = c + size**2 * prior.learns_shape
-    e = d + len(prior.design)
+    e = d + count
     f = e + clusters * (size + 1)
     return Parts(
-        position[:a].reshape(prior.effect_sd.shape),
+        position[:count],
+        position[count:a].reshape(prior.effect_sd.shape),
         position[a : a + size],
         position[a + size : a + 2 * size],
         position[a + 2 * size : a + 3 * size],
@@ -89,7 +97,7 @@ def with_clusters(prior: Prior, position: np.ndarray, rows: np.ndarray) -> np.nd
     """A position with these of the clusters, in this order."""
     found = blank_position(prior, len(rows))
     old, new = parts_of(prior, position), parts_of(prior, found)
-    shared = old.effects.size + 4 * len(old.scale) + 3
+    shared = len(old.outliers) + old.effects.size + 4 * len(old.scale) + 3
     linalg.assign(found[:shared], position[:shared])
     linalg.assign(new.deviations, old.deviations)
     for j in range(len(old.bends)):
@@ -123,6 +131,11 @@ def scatter_of(prior: Prior, parts: Parts) -> float:
 def correlation_unit(prior: Prior, parts: Parts) -> float:
     """About the prior SD of a correlation, so that the coordinates need not follow nu."""
     return 1 / math.sqrt(nu_of(prior, parts) - len(prior.mean) + 2)
+
+
+@inner
+def typical_sd(prior: Prior, parts: Parts, j: int) -> float:
+    return prior.within_sd[j] * math.exp(parts.scale[j] * prior.learns_scale)
 
 
 @helper
@@ -242,7 +255,7 @@ def population_of(prior: Prior, position: np.ndarray) -> Population:
     linalg.assign(found.weights, weights_of(parts))
     stretches, unit = stretches_of(prior, parts, found.weights), stretch_unit(prior, parts)
     for j in range(size):
-        typical = prior.within_sd[j] * math.exp(parts.scale[j] * prior.learns_scale)
+        typical = typical_sd(prior, parts, j)
         found.reach[j] = reach = 2 * prior.between_sd[j] ** 2
         for k in range(len(stretches)):
             factor, found.means[k, j] = math.exp(unit * stretches[k, j]), parts.means[k, j]
@@ -273,4 +286,6 @@ def population_of(prior: Prior, position: np.ndarray) -> Population:
     scatter = scatter_of(prior, parts)
     for n, deviation in enumerate(parts.deviations):
         found.spreads[n] = math.exp(scatter * deviation * (1 + scatter * deviation / 3))
+        if parts.outliers[n]:
+            found.spreads[n] = math.inf
     return found

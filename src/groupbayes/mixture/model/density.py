@@ -19,6 +19,7 @@ from groupbayes.mixture.model.coordinates import (
     scatter_of,
 )
 from groupbayes.mixture.model.pullback import pull_matrix, pull_root, scatter_slope
+from groupbayes.mixture.model.shape import OUTLIER_CHANCE
 from groupbayes.mixture.model.state import Population, Prior
 from groupbayes.numerics import linalg
 from groupbayes.numerics.simd import helper, inner
@@ -92,6 +93,8 @@ def _logistic(values: np.ndarray, out: np.ndarray) -> float:
 def _shared(prior: Prior, parts: Parts, out: Parts) -> float:
     total = _logistic(parts.skew, out.skew) + _logistic(parts.tail, out.tail)
     total += _standard_normal(parts.deviations, out.deviations)
+    for is_outlier in parts.outliers:
+        total += is_outlier * math.log(OUTLIER_CHANCE / (1 - OUTLIER_CHANCE))
     for j in range(len(parts.bends)):
         total += _student(parts.bends[j], out.bends[j])
     for place, sd in ((SCATTER, SCATTER_SD), (UNLIKENESS, UNLIKENESS_SD)):  # half-Normal

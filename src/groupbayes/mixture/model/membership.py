@@ -6,11 +6,27 @@ import numpy as np
 from scipy.special import softmax
 
 from groupbayes.mixture.model.coordinates import blank_like, parts_of, population_of
-from groupbayes.mixture.model.density import log_prior
-from groupbayes.mixture.model.shape import straighten, unwarp, warp_table
+from groupbayes.mixture.model.density import log_normal, log_prior
+from groupbayes.mixture.model.shape import (
+    OUTLIER_WIDTH,
+    outlier_chances,
+    straighten,
+    unwarp,
+    warp_table,
+)
 from groupbayes.mixture.model.state import Population, Prior
 from groupbayes.numerics import simd
-from groupbayes.numerics.simd import WIDTH, as_lanes, broadcast, compiled, empty_lanes, lane
+from groupbayes.numerics.simd import WIDTH, as_lanes, broadcast, compiled, empty_lanes, inner, lane
+
+
+@inner
+def _log_outlier(population: Population, k: int, residual: np.ndarray) -> float:
+    total = math.log(population.weights[k])
+    for j, reach in enumerate(population.reach):
+        total += log_normal(
+            residual[j], OUTLIER_WIDTH * math.sqrt(population.sds[k, j] ** 2 + reach)
+        )
+    return total
 
 
 @compiled
@@ -52,7 +68,21 @@ def cluster_densities(
         total = simd.maximum(total, -np.inf)  # not NaN
         for slot in range(min(WIDTH, len(rows) - first)):
             found[first + slot] = lane(total, slot)
+            if population.spreads[rows[first + slot]] == math.inf:
+                found[first + slot] = _log_outlier(population, k, given[:size, slot])
     return found
+
+
+def choice_densities(prior: Prior, position: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """(subject, outlier, cluster): the log prior of each choice times the density of x."""
+    position, logs = position.copy(), []
+    for is_outlier, chance in enumerate(outlier_chances(prior.learns_shape)):
+        position[: len(x)] = is_outlier
+        held = population_of(prior, position), prior.design, x, np.arange(len(x))
+        logs.append(
+            [np.log(chance) + cluster_densities(*held, k) for k in range(len(held[0].weights))]
+        )
+    return np.moveaxis(logs, 2, 0)
 
 
 def memberships(population: Population, design: np.ndarray, x: np.ndarray) -> np.ndarray:

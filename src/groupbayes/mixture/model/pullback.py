@@ -21,6 +21,7 @@ from groupbayes.mixture.model.coordinates import (
     stretches_of,
     tail_of,
     ties_of,
+    typical_sd,
 )
 from groupbayes.mixture.model.shape import MOST_SCATTER, MOST_SKEW
 from groupbayes.mixture.model.state import Population, Prior
@@ -139,7 +140,7 @@ def pull_back(
         total, factor = 0.0, 1.0 if j < size else TIE_STRETCH
         for k in range(clusters):
             if j < size and not prior.is_raman:  # through `own_sd`
-                square = prior.within_sd[j] ** 2 * math.exp(2 * parts.scale[j])
+                square = typical_sd(prior, parts, j) ** 2
                 out.scale[j] += by_own[k, j] * square / (square + population.reach[j])
                 by_own[k, j] *= 1 - population.sds[k, j] ** 2 / (square + population.reach[j])
             total += by_own[k, j]

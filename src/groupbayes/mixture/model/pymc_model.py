@@ -7,12 +7,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from groupbayes.mixture.model.hierarchy import (
-    Hierarchy,
-)
+from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.origin import record_origin
 from groupbayes.mixture.model.pymc_population import clusters_of
 from groupbayes.mixture.model.pymc_shape import draw_mixture, log_mixture
+from groupbayes.mixture.model.shape import OUTLIER_CHANCE
 from groupbayes.subjects.protocol import Parameters
 
 
@@ -47,18 +46,25 @@ def _clustered_theta(hierarchy: Hierarchy, transform: Scaled, with_labels: bool)
         labels = pm.Categorical("labels", clusters.weights, dims="subject")
         weights = pt.eq(np.arange(hierarchy.clusters)[:, None], labels) * 1.0
     everyone = np.ones((count, size))
+    shape = clusters.shape
+    if prior.learns_shape:
+        chances = OUTLIER_CHANCE * np.ones(count)
+        chances = (
+            pm.Bernoulli("outliers", chances, dims="subject") * 1.0 if with_labels else chances
+        )
+        shape = (*shape, chances, clusters.outlier_sds)
     return pm.CustomDist(
         "clustered_theta",
         weights,
         means * everyone,
         clusters.sds * everyone,
         clusters.whiteners,
-        *clusters.shape,
+        *shape,
         logp=lambda *given: log_mixture(*given).sum(),
         random=lambda *given, rng, size: draw_mixture(*given, rng=rng),
         support_point=lambda rv, size, weights, means, *_: (weights[..., None] * means).sum(axis=0),
         signature="(k,n),(k,n,d),(k,n,d),(k,d,d)"
-        + ",(d),(d),(d,d)" * prior.learns_shape
+        + ",(d),(d),(d,d),(n),(k,d)" * prior.learns_shape
         + "->(n,d)",
         dims=("subject", "clustered"),
         default_transform=transform,

@@ -29,6 +29,7 @@ from groupbayes.mixture.model.shape import (
     HEAVIEST,
     MOST_SCATTER,
     MOST_SKEW,
+    OUTLIER_WIDTH,
     own_sd,
     spread_of,
 )
@@ -43,6 +44,7 @@ class Clusters(NamedTuple):
     sds: Any  # (K, 1 or N, d)
     whiteners: Any  # (K, d, d): the inverse roots of the correlations
     shape: tuple[Any, ...] = ()  # skew, tail and bends
+    outlier_sds: Any = None  # (K, d)
 
 
 def _weights(hierarchy: Hierarchy) -> Any:
@@ -161,7 +163,11 @@ def _default_clusters(prior: Prior, weights: Any, clusters: int) -> Clusters:
         scatter = MOST_SCATTER * pt.tanh(pm.HalfNormal("raw_scatter", density.SCATTER_SD))
         spreads = spread_of(scatter * pm.Normal("deviations", dims="subject"))[:, None]
         own = own_sd(found.sds, spreads, reach)
-        found = found._replace(sds=own, shape=_shape(prior, typical_sd, reliability))
+        found = found._replace(
+            sds=own,
+            shape=_shape(prior, typical_sd, reliability),
+            outlier_sds=OUTLIER_WIDTH * pt.sqrt(sds**2 + reach),
+        )
         flatness = 1 + density.FLAT_WIDENING * pt.maximum(-found.shape[1], 0)
         sds = sds * pt.sqrt(flatness) * pt.exp(density.SPREAD_WIDENING * scatter**2)
     if clusters > 1 and prior.gap > 0:
@@ -202,7 +208,7 @@ def position_of(prior: Prior, values: Mapping[str, np.ndarray]) -> tuple[np.ndar
     parts.hyper[SCATTER] = np.log(values.get("raw_scatter", density.SCATTER_SD))
     parts.hyper[UNLIKENESS] = np.log(values.get("unlikeness", density.UNLIKENESS_SD))
     parts.hyper[NU] = values.get("log_excess_nu", 0)
-    parts.deviations[:] = values.get("deviations", 0)
+    parts.deviations[:], parts.outliers[:] = values.get("deviations", 0), values.get("outliers", 0)
     roots = np.linalg.cholesky(matrices)
     entries = (roots / roots.diagonal(0, 1, 2)[..., None])[:, *np.tril_indices(size, -1)]
     parts.correlations[:] = entries / correlation_unit(prior, parts)

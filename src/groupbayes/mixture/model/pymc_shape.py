@@ -39,18 +39,27 @@ def _unwarp(z: Any, skew: Any, tail: Any) -> tuple[Any, Any]:
 def log_mixture(x: Any, weights: Any, means: Any, sds: Any, whiteners: Any, *shape: Any) -> Any:
     """Of each row of x. The next three are (cluster, subject, ...), and may broadcast.
 
-    `whiteners` are the inverse roots of the correlations. `shape` is any skew, tail and bends.
+    `whiteners` are the inverse roots of the correlations. `shape` is empty, or the skew, the tail,
+    the bends, each subject's chance of being an outlier, and each cluster's SDs of outliers.
     """
     y, slopes = (x - means) / sds, 1 / sds
     if shape:
-        skew, tail, bends = shape
+        skew, tail, bends, chances, wide = shape
         for part in (pt.triu(bends, 1), pt.tril(bends, -1)):
             y = y - centred_square(y) @ part.T
         y, by_z = _unwarp(y, skew, tail)
         slopes = slopes * by_z
     log_roots = pt.log(pt.diagonal(whiteners, axis1=1, axis2=2)).sum(axis=1)[:, None]
     own = pt.log(slopes) - ((y @ whiteners.mT) ** 2 + np.log(2 * np.pi)) / 2
-    return pt.logsumexp(pt.log(weights) + log_roots + own.sum(axis=-1), axis=0)
+    logs = pt.log(weights) + log_roots + own.sum(axis=-1)
+    if shape:
+        plain = (
+            -pt.log(wide[:, None]) - (((x - means) / wide[:, None]) ** 2 + np.log(2 * np.pi)) / 2
+        )
+        logs = pt.concatenate(
+            [logs + pt.log1p(-chances), pt.log(weights * chances) + plain.sum(axis=-1)]
+        )
+    return pt.logsumexp(logs, axis=0)
 
 
 def draw_mixture(
@@ -65,7 +74,12 @@ def draw_mixture(
     with np.errstate(divide="ignore"):
         labels = np.argmax(np.log(weights) + rng.gumbel(size=weights.shape), axis=0)
     z = np.linalg.solve(whiteners[labels], rng.normal(size=(*means.shape[1:], 1)))[..., 0]
-    if shape:
-        z = bend(warp(z, *shape[:2]).T, shape[2]).T
     own = labels, np.arange(len(labels))
-    return means[own] + sds[own] * z
+    if not shape:
+        return means[own] + sds[own] * z
+    skew, tail, bends, chances, wide = shape
+    regular = sds[own] * bend(warp(z, skew, tail).T, bends).T
+    is_outlier = rng.random(len(z)) < chances
+    return means[own] + np.where(
+        is_outlier[:, None], wide[labels] * rng.normal(size=z.shape), regular
+    )

@@ -1,4 +1,4 @@
-"""The shape within a cluster, which all clusters share. It has three parts.
+"""The shape within a cluster, which all clusters share.
 
 Each parameter is a monotone *warp* of a standard Normal y, with mean 0 and SD 1. First the tails
 are changed, as by Jones and Pewsey (2009), and then one side is stretched and the other compressed:
@@ -15,6 +15,10 @@ Subjects who are unusual in all parameters at once have a larger *spread*, which
 Student t. It reaches no further than a new cluster could, and nor does a cluster's own width.
 Without that limit, subjects slide far along the ridges of their likelihoods, to values that the
 study's priors rule out.
+
+An *outlier* has none of this, and no correlations. It is drawn from a Gaussian about its cluster's
+mean that is wider than any spread makes one. So a wild subject costs the same whatever the others
+are like, and neither bends the shape nor earns a cluster (as in Fraley and Raftery 1998).
 """
 
 import math
@@ -37,8 +41,9 @@ from groupbayes.numerics.simd import (
 LEAN = 0.6  # nearer to 1 the short side gets an edge, which weakly measured subjects press against
 MOST_SKEW = 2.0
 FLATTEST = 3.0  # tail; a flatter warp would have two clear peaks
-HEAVIEST = 0.5  # tail; heavier ones are left to the subjects' spreads, which sample far better
+HEAVIEST = 0.25  # tail; heavier ones are left to the subjects' spreads, which sample far better
 MOST_SCATTER = 0.7  # of the log spreads
+OUTLIER_CHANCE, OUTLIER_WIDTH = 0.01, 2.0  # the width is over that of an infinite spread
 LARGEST_SQUARE = 16.0
 LEAST_TAIL = 1e-6  # in size, so that one formula serves
 _STEP = 1e-5
@@ -209,3 +214,8 @@ def spread_of(scattered: Any) -> Any:
 def own_sd(sd: Any, spread: Any, reach: Any) -> Any:
     """About sd x spread, until its square nears sd^2 + reach."""
     return sd * ((sd**2 + reach) / (sd**2 + reach / spread**2)) ** 0.5
+
+
+def outlier_chances(learns_shape: bool) -> np.ndarray:
+    """Of being none, and of being one. Gaussian clusters have only the first."""
+    return np.array([1 - OUTLIER_CHANCE, OUTLIER_CHANCE] if learns_shape else [1.0])

@@ -50,7 +50,7 @@ class Population(NamedTuple):
     skew: np.ndarray  # (d,)
     tail: np.ndarray  # (d,)
     bends: np.ndarray  # (d, d), or (0, d) for Gaussian clusters
-    spreads: np.ndarray  # (N,)
+    spreads: np.ndarray  # (N,); infinite for an outlier
     reach: np.ndarray  # (d,): the most variance that a spread can add
 
 
@@ -66,6 +66,11 @@ class State:
     others: np.ndarray  # (N, h), which gives the unclustered parameters
     excess: np.ndarray  # (N,): the true minus the surrogate log-likelihood
 
+    @property
+    def outliers(self) -> np.ndarray:
+        """A view of the position's first part."""
+        return self.position[: len(self.labels)]
+
     def copy(self) -> "State":
         return State(*(array.copy() for array in vars(self).values()))
 
@@ -74,7 +79,7 @@ class State:
 
     def adopt(self, other: "State", subjects: np.ndarray | int) -> None:
         """Take these subjects from a state with the same population."""
-        for name in ("labels", "modes", "white", "others", "excess"):
+        for name in ("outliers", "labels", "modes", "white", "others", "excess"):
             getattr(self, name)[subjects] = getattr(other, name)[subjects]
 
 

@@ -43,9 +43,9 @@ class Group(NamedTuple):
             self.draws.x(*at),
         )
         if without is not None:
-            place = places_of(self.draws.prior, position).deviations[without]
+            places = places_of(self.draws.prior, position)
             position, labels, x = (
-                np.delete(position, place),
+                np.delete(position, [places.outliers[without], places.deviations[without]]),
                 np.delete(labels, without),
                 np.delete(x, without, 0),
             )

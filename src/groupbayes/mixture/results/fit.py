@@ -30,7 +30,7 @@ from groupbayes.mixture.results.partitions import coassignment
 from groupbayes.mixture.results.prediction import Prediction, predict
 from groupbayes.mixture.results.purity import Purity, balanced_purity
 from groupbayes.mixture.results.shape import shape_table
-from groupbayes.mixture.results.subgroups import subgroup_doubt
+from groupbayes.mixture.results.subgroups import named_outliers, subgroup_doubt
 from groupbayes.mixture.sampler.draws import Draws
 from groupbayes.mixture.sampler.options import make_options
 from groupbayes.numerics.streams import kernel_stream
@@ -384,6 +384,7 @@ class Fit(Result):
             head += " Cluster means:"
             table = self.cluster_means.T
         parts += [head, table.round(3)]
+        parts += filter(None, [named_outliers(self._tree["subjects"].to_dataset())])
         if "effects" in self._tree.children:
             parts += [
                 "The best supported effects:",

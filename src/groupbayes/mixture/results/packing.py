@@ -75,6 +75,9 @@ def _population_groups(hierarchy: Hierarchy, raw: xr.Dataset) -> Groups:
     if hierarchy.covariates.names:
         posterior = posterior.assign_coords(covariate=list(hierarchy.covariates.names))
     groups = {"subjects": _subjects(raw, shares), "states": states.assign_coords(coords)}
+    if hierarchy.prior.learns_shape:
+        outliers = raw["position"].values[..., : shape[2]]
+        groups["subjects"]["outlier_probability"] = "subject", outliers.mean(axis=(0, 1))
     if not hierarchy.learns_count:
         return groups | {"posterior": clusters.assign(posterior.data_vars)}
     occupied, pairs = occupancy(labels, hierarchy.clusters).sum(axis=-1), ("subject", "subject_2")

@@ -1,7 +1,8 @@
-"""Whether clusters have enough members to be called subgroups."""
+"""Whether clusters have enough members to be called subgroups, and who fits none."""
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from groupbayes.errors import listing
 
@@ -19,3 +20,12 @@ def subgroup_doubt(assignments: pd.DataFrame) -> str:
     if is_large.sum() > 1:
         return f"Some of the clusters are too small to be subgroups: they hold {named}."
     return f"This is no evidence of subgroups: it rests on {named}. Check their data."
+
+
+def named_outliers(subjects: xr.Dataset) -> str:
+    """Those who probably are; or nothing."""
+    if "outlier_probability" not in subjects:
+        return ""
+    chances = subjects["outlier_probability"].to_series().sort_values(ascending=False)
+    named = [f"{name} ({chance:.2f})" for name, chance in chances[chances > 0.5].items()]
+    return f"Probable outliers, who hardly inform the group: {listing(named, 10)}." if named else ""

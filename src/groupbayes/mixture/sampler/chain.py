@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from groupbayes.mixture.kernels.labels import draw_pairs
+from groupbayes.mixture.kernels.labels import draw_choices
 from groupbayes.mixture.kernels.protocol import Info, Kernel, Tally, Tuning, merged
 from groupbayes.mixture.model.coordinates import blank_position, parts_of
 from groupbayes.mixture.model.hierarchy import Hierarchy
@@ -38,7 +38,7 @@ def _dispersed(survey: Survey, number: int, target: Target, rng: Stream) -> Stat
     shift = 2 * np.linalg.solve(root.T, rng.standard_normal(len(root)))
     parts_of(target.prior, state.position).means[:] += shift
     state.white, state.others = map(rng.standard_normal, (state.white.shape, state.others.shape))
-    state.modes, state.labels = draw_pairs(state, target, rng)
+    draw_choices(state, target, rng)
     # Where a likelihood bends, a Gaussian draw can land far below what its size would suggest.
     for _ in range(8):
         target.refresh(state)

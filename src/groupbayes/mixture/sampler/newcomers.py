@@ -11,7 +11,7 @@ import numpy as np
 from groupbayes.mixture.kernels.protocol import metropolis
 from groupbayes.mixture.kernels.subjects import adapted_steps, crank_nicolson
 from groupbayes.mixture.model.hierarchy import Hierarchy
-from groupbayes.mixture.model.shape import spread_of
+from groupbayes.mixture.model.shape import outlier_chances, spread_of
 from groupbayes.mixture.model.state import Population
 from groupbayes.mixture.sampler.options import Options
 from groupbayes.mixture.sampler.warmup import NAN_REFUSES
@@ -43,33 +43,37 @@ def _placed(
     white: np.ndarray,
     rng: Stream,
 ) -> _Points:
-    """Modes and clusters are drawn under the surrogates, and summed out of the density."""
+    """Modes, clusters and outliers are drawn under the surrogates, and summed out."""
     (clusters, size), count = predictive[0][0].means.shape, len(draws)
-    heights = np.empty((count, len(likelihoods.surrogates), clusters))
+    chances = outlier_chances(len(predictive[0][0].bends) > 0)
+    heights = np.empty((count, len(likelihoods.surrogates), choices := len(chances) * clusters))
     x = np.empty((*heights.shape, size))
     for draw in np.unique(draws):
         (population, scatter), rows = predictive[draw], np.flatnonzero(draws == draw)
-        lanes, labels = rows.repeat(clusters), np.tile(np.arange(clusters), len(rows))
-        population = population._replace(spreads=spread_of(scatter * white[lanes, -1]))
+        lanes, slots = rows.repeat(choices), np.tile(np.arange(choices), len(rows))
+        outliers, labels = np.divmod(slots, clusters)
+        spreads = np.where(outliers, np.inf, spread_of(scatter * white[lanes, -1]))
         for mode, (gaussians, _) in enumerate(likelihoods.surrogates):
             data = Tempered(
                 make_gaussians(*(each[lanes] for each in gaussians[:4])), 1.0, design[lanes]
             )
-            x[lanes, mode, labels], own = place(
-                data, population, labels, white[lanes, :size].copy()
+            x[lanes, mode, slots], own = place(
+                data, population._replace(spreads=spreads), labels, white[lanes, :size].copy()
             )
-            heights[lanes, mode, labels] = own + np.log(population.weights[labels])
+            heights[lanes, mode, slots] = own + np.log(
+                population.weights[labels] * chances[outliers]
+            )
     heights[~likelihoods.present.T] = -np.inf
     flat = heights.reshape(count, -1)
-    modes, labels = np.divmod(np.argmax(flat + rng.gumbel(size=flat.shape), axis=1), clusters)
+    modes, slots = np.divmod(np.argmax(flat + rng.gumbel(size=flat.shape), axis=1), choices)
     gaussians, others = likelihoods.surrogate(modes)
     theta = assemble(
-        others, gaussians.anchor, x[np.arange(count), modes, labels], white[:, size:-1].copy()
+        others, gaussians.anchor, x[np.arange(count), modes, slots], white[:, size:-1].copy()
     )
     total = np.logaddexp.reduce(flat, axis=1) - np.sum(white[:, size:] ** 2, axis=1) / 2
     if not likelihoods.subjects.is_gaussian:
         total += likelihoods.excess(theta)
-    return _Points(draws, white, theta, labels, total)
+    return _Points(draws, white, theta, slots % clusters, total)
 
 
 def sample_newcomers(

@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from groupbayes.mixture.model.coordinates import population_of
+from groupbayes.mixture.kernels.labels import pick
 from groupbayes.mixture.model.hierarchy import Hierarchy
-from groupbayes.mixture.model.membership import memberships
+from groupbayes.mixture.model.membership import choice_densities
 from groupbayes.mixture.model.pymc_model import pymc_model
 from groupbayes.mixture.model.pymc_population import position_of
 from groupbayes.mixture.sampler.chain import Arrays, kept_values
@@ -40,13 +40,13 @@ def _start(hierarchy: Hierarchy, options: Options, rng: Stream) -> Arrays:
 
 
 def _kept(hierarchy: Hierarchy, values: Arrays, rng: Stream) -> Arrays:
+    """The model sums out the labels and the outliers, so they are drawn here."""
     prior, theta = hierarchy.prior, values["theta"]
     if hierarchy.is_independent:
         return {"theta": theta}
     position, differs = position_of(prior, values)
-    x = theta[:, hierarchy.parameters.clustered]
-    shares = memberships(population_of(prior, position), prior.design, x)
-    labels = np.sum(shares.cumsum(axis=1)[:, :-1] < rng.random((len(x), 1)), axis=1)
+    x = np.ascontiguousarray(theta[:, hierarchy.parameters.clustered])
+    position[: len(x)], labels = pick(choice_densities(prior, position, x), rng)
     return kept_values(hierarchy, theta, position, differs, labels)
 
 

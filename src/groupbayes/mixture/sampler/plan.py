@@ -10,13 +10,13 @@ from groupbayes.mixture.kernels.differences import Differences
 from groupbayes.mixture.kernels.exchanges import Exchanges
 from groupbayes.mixture.kernels.guides import Guides
 from groupbayes.mixture.kernels.hamiltonian import Hamiltonian
-from groupbayes.mixture.kernels.labels import Labels
+from groupbayes.mixture.kernels.labels import CentredLabels, Labels
 from groupbayes.mixture.kernels.protocol import Tuning
 from groupbayes.mixture.kernels.split_merge import SplitMerge
 from groupbayes.mixture.kernels.subjects import SubjectSteps
 from groupbayes.mixture.sampler.compose import Corrected, Sequence
 
-KERNELS = ("labels", "subject", "hamiltonian", "split_merge", "difference", "basin")
+KERNELS = ("labels", "centred", "subject", "hamiltonian", "split_merge", "difference", "basin")
 SWEEP_COST = 1e-3  # nominal seconds of Python, beside what the kernels report
 
 
@@ -33,10 +33,11 @@ def plan(
     """One sweep. A kernel with nothing to do, such as `Labels` in one cluster, returns at once."""
     return Sequence(
         Labels(),
+        CentredLabels(),
         SubjectSteps(tuning),
         Hamiltonian(tuning, region_of),
-        Corrected(SplitMerge(tries=20, guides=guides)),
-        Corrected(Differences(tries=6)),
-        Corrected(BasinJumps(basins)),
-        Corrected(Exchanges()),
+        Corrected(SplitMerge(tries=40, guides=guides), tuning),
+        Corrected(Differences(tries=6), tuning),
+        Corrected(BasinJumps(basins), tuning),
+        Corrected(Exchanges(), tuning),
     )

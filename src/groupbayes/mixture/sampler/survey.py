@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import entr
 
 from groupbayes.mixture.kernels.basin_jumps import Basin, BasinJumps, Chart
 from groupbayes.mixture.kernels.collapsed import draw_labels
@@ -19,7 +20,7 @@ from groupbayes.mixture.kernels.differences import Differences
 from groupbayes.mixture.kernels.dynamics import gradient_of
 from groupbayes.mixture.kernels.guides import Guides, guides_of
 from groupbayes.mixture.kernels.hamiltonian import Hamiltonian
-from groupbayes.mixture.kernels.labels import Labels
+from groupbayes.mixture.kernels.labels import CentredLabels, Labels
 from groupbayes.mixture.kernels.metric import Root
 from groupbayes.mixture.kernels.protocol import Tuning
 from groupbayes.mixture.model.coordinates import (
@@ -145,7 +146,7 @@ def _white_entropy(means: np.ndarray, squares: np.ndarray) -> float:
 def _pilot(rival: Rival, target: Target, sweeps: int, rng: Stream) -> Rival:
     """Let it settle, hold which parameters differ, and fit a Gaussian to the rest."""
     state, prior, sweeps = rival.state, target.prior, max(sweeps, _FEWEST_SWEEPS)
-    kernel = Sequence(Labels(), Hamiltonian(rival.tuning, lambda _: 0))
+    kernel = Sequence(Labels(), CentredLabels(), Hamiltonian(rival.tuning, lambda _: 0))
     settling = Sequence(kernel, Differences(tries=len(prior.mean)))
     settled = []
     for _ in range(sweeps // 2):
@@ -157,7 +158,7 @@ def _pilot(rival: Rival, target: Target, sweeps: int, rng: Stream) -> Rival:
     state.become([each for each in settled if each.differs.tobytes() == mask][-1].copy())
     chart = Chart(prior, len(parts_of(prior, state.position).logits), state.differs)
     levels, entries, gradients, labels = [], [], [], []
-    moments = np.zeros((2, *state.white.shape))
+    moments, outliers = np.zeros((2, *state.white.shape)), np.zeros(len(state.labels))
     for _ in range(sweeps):
         kernel.step(state, target, rng)
         kernel.adapt()
@@ -165,6 +166,7 @@ def _pilot(rival: Rival, target: Target, sweeps: int, rng: Stream) -> Rival:
         gradient = gradient_of(*held, state.position, state.white, 0 * state.white)[2]
         levels.append(target.collapsed(state))
         moments += np.array([state.white, state.white**2]) / sweeps
+        outliers += state.outliers
         entries.append(chart.entries(state.position))
         gradients.append(chart.gradient(gradient))
         labels.append(state.labels.copy())
@@ -177,9 +179,8 @@ def _pilot(rival: Rival, target: Target, sweeps: int, rng: Stream) -> Rival:
     # The mean gradient is zero, so what it shows is the error of the draws' mean.
     centre = draws.mean(axis=0) + root.times(root.transposed().times(pulls.mean(axis=0)))
     entropy = root.log_volume + len(centre) * math.log(2 * math.pi * math.e) / 2
-    log_mass = (
-        np.mean(levels) + entropy + _white_entropy(*moments) + math.lgamma(chart.clusters + 1)
-    )
+    entropy += _white_entropy(*moments) + entr([outliers / sweeps, 1 - outliers / sweeps]).sum()
+    log_mass = np.mean(levels) + entropy + math.lgamma(chart.clusters + 1)
     usual = np.eye(chart.clusters)[labels].sum(axis=0).argmax(axis=1)
     return Rival(
         np.fmax(log_mass, -np.inf),
@@ -212,7 +213,10 @@ def _reweighed(rival: Rival, first: Rival, target: Target, rng: Stream) -> Rival
     jumps = BasinJumps([each._replace(log_mass=0.0) for each in (first.basin, rival.basin)])
     odds = []
     for start in (first, rival):
-        kernel, logs = Sequence(Labels(), Hamiltonian(start.tuning, lambda _: 0)), []
+        kernel, logs = (
+            Sequence(Labels(), CentredLabels(), Hamiltonian(start.tuning, lambda _: 0)),
+            [],
+        )
         for _ in range(_TRIAL_JUMPS):
             kernel.step(start.state, target, rng)
             found = jumps.proposal(start.state, target, rng)
@@ -262,7 +266,12 @@ def _rivals(
     else:
         starts = promising(levels[-1], _MOST_BASINS) + [level[0][1] for level in levels[:-1]]
         found = [glance(labels, hierarchy.clusters) for labels in starts]
-    if len(found := _leading(found, _GLANCE_MARGIN)) == 1:
+    single, found = found[0], _leading(found, _GLANCE_MARGIN)
+    # A glance can err by tens of nats, and to lose K = 1 would be to claim subgroups.
+    is_near = hierarchy.learns_count and single.log_mass > found[0].log_mass - 3 * _GLANCE_MARGIN
+    if is_near and not any(each is single for each in found):
+        found.append(single)
+    if len(found) == 1:
         return found
     looked = [_pilot(each, target, int(_LOOK * tune), rng) for each in found]
     first, *rest = _leading(looked, _GLANCE_MARGIN)

@@ -19,7 +19,7 @@ import numpy as np
 from groupbayes.mixture.model.coordinates import blank_like, parts_of, population_of
 from groupbayes.mixture.model.density import log_prior
 from groupbayes.mixture.model.state import Population, Prior, State
-from groupbayes.mixture.surrogate.gaussian import assemble
+from groupbayes.mixture.surrogate.gaussian import Gaussians, assemble
 from groupbayes.mixture.surrogate.likelihoods import Likelihoods
 from groupbayes.mixture.surrogate.transport import Tempered, heights_by_cluster, place, whiten
 from groupbayes.numerics import linalg
@@ -70,6 +70,7 @@ class Target:
     anchors: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))  # fixed labels
     held: np.ndarray | None = None  # which of the population's mean and the effects stay put
     joint: Callable[[State, "Target"], float] | None = None  # a user's terms that tie subjects
+    stand_ins: Gaussians | None = None  # in place of the surrogates, while subjects are pinned
 
     @property
     def solves(self) -> bool:
@@ -89,7 +90,7 @@ class Target:
         return 1e-5 + (len(self.prior.design) + 16) * (size**3 / 40 + 25 * size) * 1e-9
 
     def data(self, state: State) -> Tempered:
-        gaussians = self.likelihoods.surrogate(state.modes).gaussians
+        gaussians = self.stand_ins or self.likelihoods.surrogate(state.modes).gaussians
         return Tempered(gaussians, self.power, self.prior.design)
 
     def population(self, state: State) -> Population:

@@ -14,7 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from groupbayes.mixture.model.shape import pull_bends, pull_warp, straighten, unwarp, warp_table
+from groupbayes.mixture.model.shape import (
+    OUTLIER_WIDTH,
+    pull_bends,
+    pull_warp,
+    straighten,
+    unwarp,
+    warp_table,
+)
 from groupbayes.mixture.model.state import Population
 from groupbayes.mixture.surrogate.gaussian import Gaussians
 from groupbayes.numerics import simd
@@ -46,7 +53,8 @@ class _Block(NamedTuple):
 
     given: np.ndarray  # (4, d, lane): the mean, 1 / SD, the white vector or x, and an impulse
     precision: np.ndarray  # (d, d, lane), of the correlations
-    own: np.ndarray  # (3, lane): half their log determinant, how much the lane counts, its spread
+    # Half their log determinant, how much the lane counts, its spread, and 1 unless an outlier.
+    own: np.ndarray  # (4, lane)
     root: LaneArray  # R, with its diagonal inverted
     centre: LaneArray
     x: LaneArray
@@ -60,7 +68,7 @@ def _new_block(size: int) -> _Block:
     return _Block(
         np.zeros((4, size, WIDTH)),
         np.empty((size, size, WIDTH)),
-        np.empty((3, WIDTH)),
+        np.empty((4, WIDTH)),
         empty_lanes((size, size)),
         vectors[0],
         vectors[1],
@@ -77,23 +85,28 @@ def _load(
     size = len(at.x)
     for slot in range(WIDTH):
         n = min(b * WIDTH + slot, len(labels) - 1)
-        k = labels[n]
-        at.own[0, slot], at.own[1, slot] = population.log_roots[k], n == b * WIDTH + slot
-        at.own[2, slot] = population.spreads[n]
+        k, is_regular = labels[n], population.spreads[n] < math.inf
+        is_loaded = b > 0 and k == labels[(b - 1) * WIDTH + slot] and at.own[3, slot] == is_regular
+        at.own[0, slot], at.own[1, slot] = (
+            population.log_roots[k] * is_regular,
+            n == b * WIDTH + slot,
+        )
+        at.own[2, slot], at.own[3, slot] = population.spreads[n], is_regular
         for j in range(size):
             mean = population.means[k, j] - data.gaussians.anchor[n, j]
             for c in range(len(population.effects)):
                 mean += data.design[n, c] * population.effects[c, j]
             at.given[0, j, slot], at.given[2, j, slot] = mean, rows[n, j]
             at.given[1, j, slot] = population.sds[k, j]
-        for i in range(size if b == 0 or k != labels[(b - 1) * WIDTH + slot] else 0):
+        for i in range(0 if is_loaded else size):
             for j in range(size):
-                at.precision[i, j, slot] = population.precisions[k, i, j]
+                at.precision[i, j, slot] = population.precisions[k, i, j] if is_regular else i == j
     sds, shrink = as_lanes(at.given)[1], 1.0 / (as_lanes(at.own)[2] * as_lanes(at.own)[2])
+    narrowing = 1 / OUTLIER_WIDTH + (1 - 1 / OUTLIER_WIDTH) * as_lanes(at.own)[3]
     for j in range(size):  # 1 / `own_sd`
         square, reach = sds[j] * sds[j], population.reach[j]
         at.shape[0, j] = reach * shrink / (square + reach * shrink)
-        sds[j] = simd.sqrt((square + reach * shrink) / (square * (square + reach)))
+        sds[j] = narrowing * simd.sqrt((square + reach * shrink) / (square * (square + reach)))
 
 
 @inner
@@ -142,16 +155,19 @@ def _height(
     for j in range(size):
         x[j] = given[2, j]
     _solve_upper(at.root, x)
+    regular = as_lanes(at.own)[3]
     total = data.power * as_lanes(data.gaussians.block_value)[b] - as_lanes(at.own)[0]
     for j in range(size):
         x[j] += at.centre[j]
-        at.stages[0, j] = at.shape[2, j] = (x[j] - given[0, j]) * given[1, j]
+        at.shape[2, j] = (x[j] - given[0, j]) * given[1, j]
+        at.stages[0, j] = regular * at.shape[2, j]
     straighten(bends, at.stages)
     volume, slope = broadcast(1.0), broadcast(1.0)
     for j in range(size):
         if len(table):
             y, slope, at.shape[1, j], at.shape[3, j] = unwarp(at.stages[2, j], table[j])
-            at.shape[2, j] = y
+            at.shape[2, j] = regular * y + (1.0 - regular) * at.shape[2, j]
+            slope = regular * slope + (1.0 - regular)
         volume *= slope * given[1, j] * at.root[j, j]
         if j % 12 == 11 or j == size - 1:  # few logarithms, yet no overflow
             total, volume = total + simd.log(volume), broadcast(1.0)
@@ -258,7 +274,7 @@ def _collect(
     for n in range(b * WIDTH, min((b + 1) * WIDTH, len(labels))):
         k, slot = labels[n], n % WIDTH
         counts = at.own[1, slot]
-        slopes.log_roots[k] -= counts
+        slopes.log_roots[k] -= counts * at.own[3, slot]
         slopes.weights[k] += counts
         for j in range(out.shape[1]):
             by_mean, by_sd = counts * out[0, j, slot], counts * out[1, j, slot]
@@ -303,12 +319,13 @@ def pull(
             n = min(b * WIDTH + slot, count - 1)
             at.own[1, slot] *= shares[n]
             for g in range(matrices):
-                members[g, slot] = at.own[1, slot] * (labels[n] == g)
+                members[g, slot] = at.own[1, slot] * at.own[3, slot] * (labels[n] == g)
             for j in range(size):
                 at.given[3, j, slot] = impulse[n, j]
         _condition(data, b, at)
         height = _height(data, table, population.bends, b, at, by_white)
-        inverse, counts, y, by_z = given[1], as_lanes(at.own)[1], at.shape[2], at.shape[4]
+        inverse, regular, y, by_z = given[1], as_lanes(at.own)[3], at.shape[2], at.shape[4]
+        counts = as_lanes(at.own)[1] * regular
         for j in range(len(table)):
             by_z[j], by_skew, by_tail = pull_warp(
                 at.stages[2, j], at.shape[1, j], y[j], at.shape[3, j], by_z[j], table[j]
@@ -317,7 +334,12 @@ def pull(
             as_lanes(shape_sums)[1, j] += counts * by_tail
         pull_bends(population.bends, at.stages, counts, by_z, as_lanes(shape_sums)[2:])
         for j in range(size):
-            by_mean[j], by_sd[j] = 0.0 - by_z[j] * inverse[j], -1.0 - by_z[j] * at.stages[0, j]
+            plain = (1.0 - regular) * y[j]  # an outlier's z
+            by_z[j] = regular * by_z[j] - plain
+            by_mean[j], by_sd[j] = (
+                0.0 - by_z[j] * inverse[j],
+                -1.0 - by_z[j] * (at.stages[0, j] + plain),
+            )
             by_white[j] += given[3, j] - by_mean[j]
         _solve_lower(at.root, by_white)
         for j in range(size):
