@@ -46,7 +46,7 @@ def _batch(points, variance, prior, clusters, rng):
     means = (
         prior["mean"][0] + prior["grand_sd"][0] * normal(2) + offsets - (weights * offsets).sum(0)
     )
-    stretches = 0.25 * np.abs(normal()) * normal(clusters, 5)
+    stretches = 0.5 * np.tanh(0.5 * np.abs(normal())) * normal(clusters, 5)
     stretches -= (weights * stretches).sum(axis=0)
     typical = prior["within_sd"][0] * np.sqrt(rng.exponential(size=(2, _DRAWS)))
     reach = 2 * prior["between_sd"][0] ** 2
@@ -59,7 +59,7 @@ def _batch(points, variance, prior, clusters, rng):
     skew, tail = rng.logistic(0, 0.2, (2, 2, _DRAWS))
     skew, tail = (
         2 * np.tanh(skew / 2),
-        np.where(tail > 0, np.tanh(2 * tail) / 2, 3 * np.tanh(tail / 3) * reliability**6),
+        np.where(tail > 0, np.tanh(4 * tail) / 4, 3 * np.tanh(tail / 3) * reliability**6),
     )
     grown = np.exp(2 * 0.85 * rng.standard_t(7, (2, _DRAWS)))
     bends = 0.03 * np.log((1 + grown / 24) / (1 + 1 / (24 * grown)))
@@ -82,6 +82,8 @@ def _batch(points, variance, prior, clusters, rng):
     z[..., 0, :] += bends[0] * _square(z[..., 1, :])
     g = scatter * normal(len(points), _POINTS, 1, 1)
     x = means + _widened(sds, np.exp(g + g**2 / 3), reach) * z
+    wild = means + 2 * np.sqrt(sds**2 + reach) * normal(len(points), _POINTS, clusters, 2)
+    x = np.where(rng.random(g.shape) < 0.01, wild, x)
     squares = np.sum((x - points[:, None, None, :, None]) ** 2, axis=3) / variance
     densities = np.exp(-squares / 2).mean(axis=1) / (2 * np.pi * variance)
     return np.exp(-penalty), differs * (clusters > 1), weights[:, 0] * densities

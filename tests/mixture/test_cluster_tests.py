@@ -83,7 +83,7 @@ def test_the_difference_of_two_clusters_under_the_default_prior():
         np.linspace(0.3, 0.85, 23),
     )
     scale, apart, share = np.meshgrid(*axes, indexing="ij")
-    unlikeness = 0.25 * stats.halfnorm.ppf((np.arange(200) + 0.5) / 200)
+    unlikeness = 0.5 * np.tanh(0.5 * stats.halfnorm.ppf((np.arange(200) + 0.5) / 200))
     edges = stats.norm.cdf((axes[1][:, None, None] + [-1 / 79, 1 / 79]) / (2 * unlikeness[:, None]))
     weights = scale_prior(scale, 1) + np.log(np.diff(edges).mean(axis=(1, 2)))[:, None]
     weights += stats.beta.logpdf(share, 4 + SIZES[0], 4 + SIZES[1])

@@ -6,7 +6,7 @@ import numpy as np
 
 from groupbayes.mixture.kernels.dynamics import Metric
 from groupbayes.mixture.kernels.metric import Root
-from groupbayes.mixture.model.coordinates import UNLIKENESS, Parts, parts_of
+from groupbayes.mixture.model.coordinates import MOST_UNLIKENESS, UNLIKENESS, Parts, parts_of
 from groupbayes.mixture.model.density import NU_SD
 from groupbayes.mixture.model.state import Prior, State
 from groupbayes.mixture.surrogate.target import Target
@@ -91,9 +91,8 @@ def learned_geometry(prior: Prior, before: Geometry, seen: list[Observation]) ->
     values, gradients, forces = map(np.array, zip(*seen, strict=True))
     size, count, first = len(prior.mean), forces.shape[1], len(prior.mean) + prior.effect_sd.size
     scale, unlikeness = slice(first, first + size), values[:, first + 3 * size + UNLIKENESS]
-    unit, mean_precision = _of_clusters(
-        prior, values[:, scale].mean(axis=0), np.sqrt(1.5 * np.mean(np.exp(2 * unlikeness)))
-    )
+    unlikeness = min(np.sqrt(1.5 * np.mean(np.exp(2 * unlikeness))), MOST_UNLIKENESS)
+    unit, mean_precision = _of_clusters(prior, values[:, scale].mean(axis=0), unlikeness)
 
     def information(part: np.ndarray) -> np.ndarray:
         matrix, weight = part.T @ part / (len(part) * count), size / (size + len(part))

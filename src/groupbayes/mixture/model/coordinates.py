@@ -26,6 +26,7 @@ SCATTER, UNLIKENESS, NU = range(3)  # the places in `hyper`
 BEND_UNIT, BEND_KNEE = 0.01, 0.03
 BEND_REACH = 0.5  # it moves a typical subject by at most this many `between_sd`
 EDGE_POWER = 6  # of the reliability, in a flat tail
+MOST_UNLIKENESS = 0.5  # beyond it, one cluster thins to a sheet while another collects the rest
 TIE_STRETCH = 6.0  # how much more the logits of the clusters' ties vary than their log SDs
 _own_sd = inner(own_sd)
 
@@ -140,7 +141,9 @@ def typical_sd(prior: Prior, parts: Parts, j: int) -> float:
 
 @helper
 def stretch_unit(prior: Prior, parts: Parts) -> float:
-    return 1 / math.sqrt(2 * prior.nu) if prior.is_raman else math.exp(parts.hyper[UNLIKENESS])
+    if prior.is_raman:
+        return 1 / math.sqrt(2 * prior.nu)
+    return MOST_UNLIKENESS * math.tanh(math.exp(parts.hyper[UNLIKENESS]) / MOST_UNLIKENESS)
 
 
 @helper

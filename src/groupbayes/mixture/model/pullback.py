@@ -6,6 +6,7 @@ import numpy as np
 
 from groupbayes.mixture.model.coordinates import (
     BEND_KNEE,
+    MOST_UNLIKENESS,
     NU,
     SCATTER,
     TIE_STRETCH,
@@ -135,6 +136,7 @@ def pull_back(
     """
     weights, (clusters, size) = population.weights, parts.means.shape
     stretches, unit = stretches_of(prior, parts, weights), stretch_unit(prior, parts)
+    by_unlikeness = (1 - (unit / MOST_UNLIKENESS) ** 2) * math.exp(parts.hyper[UNLIKENESS])
     by_own = _pull_correlations(prior, parts, population, slopes, stretches, out)
     for j in range(2 * size):
         total, factor = 0.0, 1.0 if j < size else TIE_STRETCH
@@ -153,7 +155,7 @@ def pull_back(
             out.stretches[k, j] += slope
             if not prior.is_raman:
                 out.stretches[k, -1] += slope * (j < size)
-                out.hyper[UNLIKENESS] += factor * unit * by_own[k, j] * stretches[k, j]
+                out.hyper[UNLIKENESS] += factor * by_unlikeness * by_own[k, j] * stretches[k, j]
                 out.logits[k] -= factor * unit * total * weights[k] * stretches[k, j]
     for j in range(size):
         for k in range(clusters):

@@ -13,6 +13,7 @@ from groupbayes.mixture.model.coordinates import (
     BEND_REACH,
     BEND_UNIT,
     EDGE_POWER,
+    MOST_UNLIKENESS,
     NU,
     SCATTER,
     TIE_STRETCH,
@@ -147,7 +148,8 @@ def _default_clusters(prior: Prior, weights: Any, clusters: int) -> Clusters:
     stretches = pt.zeros((1, 2 * size + 1))
     if clusters > 1:
         stretches = pm.Normal("stretches", shape=(clusters, 2 * size + 1))
-        stretches = pm.HalfNormal("unlikeness", density.UNLIKENESS_SD) * stretches
+        raw = pm.HalfNormal("raw_unlikeness", density.UNLIKENESS_SD)
+        stretches = MOST_UNLIKENESS * pt.tanh(raw / MOST_UNLIKENESS) * stretches
         stretches = stretches - weights @ stretches
     reach = 2 * prior.between_sd**2
     sds = own_sd(typical_sd, pt.exp(stretches[:, :size] + stretches[:, -1:]), reach)
@@ -206,7 +208,7 @@ def position_of(prior: Prior, values: Mapping[str, np.ndarray]) -> tuple[np.ndar
     for name in ("skew", "tail", "ties", "bends"):
         getattr(parts, name)[:] = values.get(f"raw_{name}", 0)
     parts.hyper[SCATTER] = np.log(values.get("raw_scatter", density.SCATTER_SD))
-    parts.hyper[UNLIKENESS] = np.log(values.get("unlikeness", density.UNLIKENESS_SD))
+    parts.hyper[UNLIKENESS] = np.log(values.get("raw_unlikeness", density.UNLIKENESS_SD))
     parts.hyper[NU] = values.get("log_excess_nu", 0)
     parts.deviations[:], parts.outliers[:] = values.get("deviations", 0), values.get("outliers", 0)
     roots = np.linalg.cholesky(matrices)
