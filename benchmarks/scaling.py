@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 import groupbayes as gb
-from groupbayes.diagnostics import statistic
+from groupbayes.core.diagnostics import statistic
 from groupbayes.subjects.dcm.network import Network
 from groupbayes.subjects.simulation import simulate_specification
 from groupbayes.subjects.specification import find_specification, read_specification

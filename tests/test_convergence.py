@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from groupbayes.diagnostics import rhat_and_ess
+from groupbayes.core.diagnostics import rhat_and_ess
 
 
 def awkward_draws(chains, length):

@@ -1,7 +1,7 @@
 import time
 import warnings
 
-from groupbayes import execution
+from groupbayes.core import execution
 
 
 def test_work_that_arrives_as_idle_workers_retire_is_done(monkeypatch):

@@ -19,7 +19,7 @@ import pytest
 from builders import small_dcm_study
 
 import groupbayes as gb
-from groupbayes.calls import public_call
+from groupbayes.core.calls import public_call
 from groupbayes.report.outputs import prepare
 
 PACKAGE, TESTS = Path(gb.__file__).parent, Path(__file__).parent

@@ -3,8 +3,8 @@ from copy import deepcopy
 
 from numba import njit
 
+from groupbayes.core.seeds import stream
 from groupbayes.numerics.streams import kernel_stream
-from groupbayes.seeds import stream
 
 
 def draws(rng):

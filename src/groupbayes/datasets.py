@@ -8,10 +8,10 @@ from typing import NamedTuple
 import pandas as pd
 import pooch
 
-from groupbayes.calls import public_call
-from groupbayes.errors import InputError, listing, naming
+from groupbayes.core.calls import public_call
+from groupbayes.core.errors import InputError, listing, naming
+from groupbayes.core.paths import refuse_placeholder
 from groupbayes.io.mat import read_variables, texts
-from groupbayes.io.paths import refuse_placeholder
 from groupbayes.io.studies import read_study
 from groupbayes.subjects.study import Study
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.io import savemat
 
 import groupbayes as gb
-from groupbayes.io import cells
+from groupbayes.tables import cells
 
 VALUES = [[-1210.5, -12.25], [-8.0, -9.75], [-3.5, -np.inf]]
 WIDE = "subject,base,full\nZoë,-1210.5,-12.25\n007,-8.0,-9.75\ns3,-3.5,-inf\n"

@@ -9,10 +9,10 @@ from builders import array_study, two_groups
 from scipy import stats
 
 import groupbayes as gb
-from groupbayes.diagnostics import statistic
-from groupbayes.io.csv import write_csv
-from groupbayes.io.saved import write_tree
+from groupbayes.core.diagnostics import statistic
+from groupbayes.core.saved import write_tree
 from groupbayes.mixture.results.rounding import round_draws
+from groupbayes.tables.csv import write_csv
 
 SAVED = Path(__file__).parent / "saved"
 

@@ -132,7 +132,7 @@ def test_files_masks_chunks_and_executors_change_nothing(tmp_path, monkeypatch):
     for index, volume in enumerate(data.T):
         nib.Nifti1Pair.from_image(image(volume)).to_filename(tmp_path / f"con_{index}.img")
     monkeypatch.setattr("groupbayes.maps.glm._CHUNK_VALUES", 1)
-    monkeypatch.setattr("groupbayes.io.images._IN_MEMORY", 1)
+    monkeypatch.setattr("groupbayes.images.stack._IN_MEMORY", 1)
     with ThreadPoolExecutor(2) as pool, pytest.warns(gb.ConvergenceWarning, match="2 voxels of"):
         maps = gb.fit_maps(
             tmp_path / "con_*", DESIGN, mask=image(np.ones(182)), executor=pool, method="plug-in"

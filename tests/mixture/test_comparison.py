@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from toy_subjects import BentSubjects, bent_reference
 
 import groupbayes as gb
-from groupbayes.diagnostics import statistic
+from groupbayes.core.diagnostics import statistic
 from groupbayes.mixture.sampler.chain import Chain
 
 

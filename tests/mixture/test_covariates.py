@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import groupbayes as gb
-from groupbayes.diagnostics import statistic
+from groupbayes.core.diagnostics import statistic
 
 MEANS = np.array([-1.1, -0.8, -0.2, 0.3, 0.9, 1.2])
 VARIANCES = np.array([0.05, 0.2, 0.1, 0.3, 0.05, 0.1])

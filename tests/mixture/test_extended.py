@@ -17,7 +17,7 @@ from scipy.special import softmax
 from toy_subjects import DisguisedSubjects
 
 import groupbayes as gb
-from groupbayes.diagnostics import statistic
+from groupbayes.core.diagnostics import statistic
 from groupbayes.mixture.extension.additions import additions_of
 from groupbayes.mixture.runs import length
 

@@ -10,7 +10,7 @@ from builders import array_study, noise, small_dcm_study, two_groups
 from scipy import stats
 
 import groupbayes as gb
-from groupbayes.diagnostics import diagnose, statistic
+from groupbayes.core.diagnostics import diagnose, statistic
 from groupbayes.mixture.results.purity import balanced_purity
 from groupbayes.mixture.sampler.relabel import matching_orders
 

@@ -7,7 +7,7 @@ from builders import hierarchy_of, noise
 from scipy import stats
 
 import groupbayes as gb
-from groupbayes.diagnostics import statistic
+from groupbayes.core.diagnostics import statistic
 from groupbayes.mixture.results.checks import strayed_means
 from groupbayes.report.methods import methods_of
 

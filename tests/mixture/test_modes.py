@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 from toy_subjects import TwoPeakSubjects
 
 import groupbayes as gb
-from groupbayes.diagnostics import statistic
+from groupbayes.core.diagnostics import statistic
 from groupbayes.mixture.results.checks import (
     separate_modes,
     summarise_assignments,

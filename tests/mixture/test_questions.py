@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 from toy_subjects import BentSubjects, DisguisedSubjects
 
 import groupbayes as gb
-from groupbayes.diagnostics import statistic
+from groupbayes.core.diagnostics import statistic
 
 pytestmark = pytest.mark.slow
 MEANS, VARIANCES = 0.5 * noise(8), np.linspace(0.05, 0.2, 8)

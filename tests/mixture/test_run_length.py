@@ -7,7 +7,7 @@ from builders import two_groups
 from scipy.signal import lfilter
 
 import groupbayes as gb
-from groupbayes.diagnostics import Diagnostics, diagnose, statistic
+from groupbayes.core.diagnostics import Diagnostics, diagnose, statistic
 from groupbayes.mixture.runs import pieces
 from groupbayes.mixture.runs.length import first_round, next_round, spliced
 from groupbayes.mixture.sampler.options import make_options

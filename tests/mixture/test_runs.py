@@ -15,7 +15,7 @@ from builders import small_dcm_study, two_groups
 from toy_subjects import BentSubjects, bent_reference
 
 import groupbayes as gb
-from groupbayes.diagnostics import statistic
+from groupbayes.core.diagnostics import statistic
 from groupbayes.mixture.kernels import hamiltonian, subjects
 from groupbayes.mixture.runs import length, run
 from groupbayes.mixture.runs.progress import JobBar

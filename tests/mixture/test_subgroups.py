@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from toy_data import dosed
 
 import groupbayes as gb
-from groupbayes.diagnostics import statistic
+from groupbayes.core.diagnostics import statistic
 from groupbayes.mixture.results.checks import check_discrete
 from groupbayes.mixture.results.partitions import coassignment_of_labels
 from groupbayes.mixture.results.subgroups import subgroup_doubt

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import groupbayes as gb
-from groupbayes.results import Result
+from groupbayes.core.results import Result
 
 SAVED = Path(__file__).parents[1] / "io/saved"
 load_once = cache(gb.load)

@@ -12,7 +12,7 @@ import xarray as xr
 from matplotlib.text import Text
 
 import groupbayes as gb
-from groupbayes.report.networks import plot_network_grid
+from groupbayes.plots.networks import plot_network_grid
 
 SAVED = Path(__file__).parents[1] / "io" / "saved"
 RESULTS = (

@@ -65,9 +65,9 @@ def simulate(
     overwrite: shared.Overwrite = False,
 ) -> None:
     """Write a simulated study as tables and a study TOML, with the truth beside it."""
-    from groupbayes.io.csv import write_csv
     from groupbayes.io.study_export import simulated_files, write_simulated
     from groupbayes.report.outputs import prepare
+    from groupbayes.tables.csv import write_csv
 
     study, truth = gb.simulate(model, random_seed=random_seed)
     subjects: Any = study._subjects

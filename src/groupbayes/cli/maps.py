@@ -30,7 +30,7 @@ def _contrasts(texts: list[str]) -> dict[str, list[Any]]:
 
 def _suffix(pattern: str) -> str:
     """The maps get the format of the images."""
-    from groupbayes.io.grids import open_images
+    from groupbayes.images.grids import open_images
 
     return open_images(pattern)[0].suffix
 

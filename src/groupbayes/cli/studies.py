@@ -7,7 +7,7 @@ from typer import Option
 
 import groupbayes as gb
 from groupbayes.cli.options import items, named
-from groupbayes.errors import listing, naming
+from groupbayes.core.errors import listing, naming
 
 Sessions = Annotated[
     list[str] | None,

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, ndtr
 from scipy.stats import multivariate_normal
 
-from groupbayes.diagnostics import statistic
+from groupbayes.core.diagnostics import statistic
 
 _SCORES = np.linspace(-2.5, 2.5, 11)
 

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import CubicSpline
 
-from groupbayes.diagnostics import statistic
+from groupbayes.core.diagnostics import statistic
 from groupbayes.evidence.bridge import bennett
 from groupbayes.evidence.ladder import Path, Record
 

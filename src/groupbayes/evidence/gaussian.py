@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from groupbayes.errors import InputError, listing, naming, real_array, unique_names
-from groupbayes.evidence.contrasts import hypothesis
+from groupbayes.core.contrasts import hypothesis
+from groupbayes.core.errors import InputError, listing, naming, real_array, unique_names
 
 
 class Gaussian(NamedTuple):

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from groupbayes.core.execution import in_order
 from groupbayes.evidence.estimate import summarise
 from groupbayes.evidence.ladder import Path, Record, Walker, new_walker, place_rungs, walk
-from groupbayes.execution import in_order
 
 # Looser than for a posterior: only means are needed, and their error includes the disagreement.
 MAX_LADDER_RHAT = 1.05

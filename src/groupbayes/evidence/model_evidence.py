@@ -10,20 +10,20 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from groupbayes.calls import public_call
-from groupbayes.diagnostics import Diagnostics
-from groupbayes.errors import InputError, listing, positive_number, warn_doubtful, whole_number
+from groupbayes.core.calls import public_call
+from groupbayes.core.diagnostics import Diagnostics
+from groupbayes.core.errors import InputError, listing, positive_number, warn_doubtful, whole_number
+from groupbayes.core.execution import progress_bars
+from groupbayes.core.provenance import provenance
+from groupbayes.core.results import Result
+from groupbayes.core.seeds import root_seed, stream
 from groupbayes.evidence.bridge import Estimate
 from groupbayes.evidence.integration import disagreement, integrate_path, missed_target, worst_rhat
-from groupbayes.execution import progress_bars
-from groupbayes.provenance import provenance
-from groupbayes.results import Result
-from groupbayes.seeds import root_seed, stream
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from groupbayes.report.figures import Place
+    from groupbayes.plots.figures import Place
 
 _BUDGET = 30.0  # nominal seconds a chain
 _PRIOR_DRAWS, _MOST_BATCHES = 2000, 100
@@ -54,7 +54,7 @@ class LogEvidence(Result):
 
     def plot(self, *, ax: "Place" = None) -> "Figure":
         """The integrand, the temperatures and the swap rates along the path."""
-        from groupbayes.report.evidence_plots import plot_ladder
+        from groupbayes.plots.evidence_plots import plot_ladder
 
         title = f"Log evidence {self.value:.2f} ± {self.se:.2f}"
         return plot_ladder(self.ladder, title, self, ax)

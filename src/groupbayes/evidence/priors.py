@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from groupbayes.errors import InputError
+from groupbayes.core.errors import InputError
 from groupbayes.evidence.gaussian import Gaussian, scipy_gaussian
 
 _DRAWS = 50_000

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 
-from groupbayes.errors import InputError, listing
+from groupbayes.core.errors import InputError, listing
 
 
 class Point(NamedTuple):

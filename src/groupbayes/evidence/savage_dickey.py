@@ -10,20 +10,20 @@ import pandas as pd
 import xarray as xr
 from scipy.special import expit
 
-from groupbayes.diagnostics import Diagnostics, diagnose, entry_names, statistic
-from groupbayes.errors import InputError, listing, real_array, unique_names, warn_doubtful
-from groupbayes.evidence.contrasts import describe, hypothesis
+from groupbayes.core.contrasts import describe, hypothesis
+from groupbayes.core.diagnostics import Diagnostics, diagnose, entry_names, statistic
+from groupbayes.core.errors import InputError, listing, real_array, unique_names, warn_doubtful
+from groupbayes.core.provenance import provenance
+from groupbayes.core.results import Result
+from groupbayes.core.seeds import root_seed, stream
 from groupbayes.evidence.density import Density, log_density_at
 from groupbayes.evidence.gaussian import scipy_gaussian
 from groupbayes.evidence.priors import Prior, bounds_of_draws, from_distribution, independent
-from groupbayes.provenance import provenance
-from groupbayes.results import Result
-from groupbayes.seeds import root_seed, stream
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from groupbayes.report.figures import Place
+    from groupbayes.plots.figures import Place
 
 _FEWEST_DRAWS = 50
 _LEVELS = (np.arange(400) + 0.5) / 400
@@ -49,7 +49,7 @@ class SavageDickey(Result):
 
     def plot(self, *, ax: "Place" = None) -> "Figure":
         """The prior and the posterior of what is tested, with the null."""
-        from groupbayes.report.evidence_plots import plot_savage_dickey
+        from groupbayes.plots.evidence_plots import plot_savage_dickey
 
         return plot_savage_dickey(self, self._tree["quantiles"].to_dataset(), ax)
 

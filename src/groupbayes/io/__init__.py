@@ -1,1 +1,1 @@
-"""Files in and out."""
+"""Studies, designs and evidences, from SPM's files or a study TOML."""

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from groupbayes.errors import InputError, real_array, unique_names, warn_user
-from groupbayes.io.cells import existing_file
+from groupbayes.core.errors import InputError, real_array, unique_names, warn_user
 from groupbayes.io.mat import MOST_MAT_BYTES, field, read_variables, texts
+from groupbayes.tables.cells import existing_file
 
 _LABELS = ("labels", "X_labels", "Xnames", "M.Xnames")
 

@@ -8,10 +8,10 @@ from unicodedata import normalize
 
 import numpy as np
 
-from groupbayes.errors import InputError, listing, warn_user
-from groupbayes.io.numerals import is_numeral
-from groupbayes.io.tables import Table, open_table
-from groupbayes.text import bare
+from groupbayes.core.errors import InputError, listing, warn_user
+from groupbayes.core.text import bare
+from groupbayes.tables.numerals import is_numeral
+from groupbayes.tables.reading import Table, open_table
 
 _TYPE_WORDS = re.compile("type|cond|categ|kind", re.IGNORECASE)
 

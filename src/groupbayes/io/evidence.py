@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from groupbayes.errors import InputError, listing, naming, unique_names, warn_user
-from groupbayes.evidence.tables import evidence_table, require_criterion, suggests_criterion
-from groupbayes.io.cells import existing_file
+from groupbayes.core.errors import InputError, listing, naming, unique_names, warn_user
+from groupbayes.core.text import bare, is_subject_word
 from groupbayes.io.mat import field, read_variables
-from groupbayes.io.numerals import is_numeral
-from groupbayes.io.tables import Table, open_table
-from groupbayes.text import bare, is_subject_word
+from groupbayes.tables.cells import existing_file
+from groupbayes.tables.evidence import evidence_table, require_criterion, suggests_criterion
+from groupbayes.tables.numerals import is_numeral
+from groupbayes.tables.reading import Table, open_table
 
 _MODEL_WORDS = {"model", "models", "modelname", "modelid", "modelnumber"}
 _VALUE_WORDS = {"logevidence", "logmodelevidence", "lme", "evidence", "freeenergy", "f", "elbo"}

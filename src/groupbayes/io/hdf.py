@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 from scipy import sparse
 
-from groupbayes.errors import InputError
+from groupbayes.core.errors import InputError
 
 _MOST_VALUES = 500_000_000  # in one array, which may be compressed to almost nothing
 _CONTAINERS = ("cell", "struct", "")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from groupbayes.errors import InputError
+from groupbayes.core.errors import InputError
 
 MOST_MAT_BYTES = 8_000_000_000
 

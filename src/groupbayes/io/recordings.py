@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from groupbayes.errors import InputError, listing, unique_names, warn_user
-from groupbayes.io.paths import natural_order
-from groupbayes.io.toml import filled, words
+from groupbayes.core.errors import InputError, listing, unique_names, warn_user
+from groupbayes.core.paths import natural_order
+from groupbayes.tables.toml import filled, words
 
 _MOST_SUBJECTS = 20_000
 _PLACEHOLDER = re.compile(r"\{(subject|session|run)\}")

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from groupbayes.errors import InputError, listing
-from groupbayes.io.numerals import is_numeral
-from groupbayes.io.tables import Table, has_numbered_header, open_table
+from groupbayes.core.errors import InputError, listing
+from groupbayes.tables.numerals import is_numeral
+from groupbayes.tables.reading import Table, has_numbered_header, open_table
 
 
 def _headed(table: Table, names: list[str] | None, scans: int | None) -> Table:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from groupbayes.errors import InputError, positive_number, real_array, unique_names, warn_user
+from groupbayes.core.errors import InputError, positive_number, real_array, unique_names, warn_user
 from groupbayes.io.mat import field, texts
 from groupbayes.io.spm_estimates import posterior_means, vector
 from groupbayes.subjects.dcm.network import Convention, Network

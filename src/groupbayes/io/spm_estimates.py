@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from groupbayes.errors import InputError, real_array, unique_names
+from groupbayes.core.errors import InputError, real_array, unique_names
 from groupbayes.io.mat import dense, field, texts
 from groupbayes.subjects.laplace import Laplace
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from groupbayes.errors import InputError, listing
+from groupbayes.core.errors import InputError, listing
 from groupbayes.io.mat import field
 from groupbayes.io.spm_estimates import by_parameter, full_covariance, vector
 from groupbayes.subjects.protocol import Parameters

@@ -5,10 +5,17 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
-from groupbayes.calls import public_call
-from groupbayes.errors import InputError, listing, naming, unique_names, warn_user, whole_number
+from groupbayes.core.calls import public_call
+from groupbayes.core.errors import (
+    InputError,
+    listing,
+    naming,
+    unique_names,
+    warn_user,
+    whole_number,
+)
+from groupbayes.core.paths import find_files, refuse_placeholder
 from groupbayes.io.mat import read_variables, texts
-from groupbayes.io.paths import find_files, refuse_placeholder
 from groupbayes.io.recordings import check_distinct
 from groupbayes.io.spm import read_dcm, refuse_average, shared_options
 from groupbayes.io.spm_estimates import read_estimate

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from groupbayes.errors import (
+from groupbayes.core.errors import (
     InputError,
     listing,
     naming,
@@ -17,18 +17,18 @@ from groupbayes.errors import (
     warn_user,
     whole_number,
 )
-from groupbayes.io.cells import existing_file
 from groupbayes.io.events import read_events
 from groupbayes.io.mat import MOST_MAT_BYTES
 from groupbayes.io.recordings import Key, check_distinct, find_recordings
 from groupbayes.io.series import read_confounds, read_series
-from groupbayes.io.toml import filled, read_toml, with_keys, words
 from groupbayes.io.voi import read_spm_inputs, read_vois
 from groupbayes.subjects.dcm.model import DcmSubjects
 from groupbayes.subjects.dcm.network import Convention, Network, find_convention
 from groupbayes.subjects.dcm.recording import Recording, make_recording, warn_of_default_delays
 from groupbayes.subjects.protocol import Subjects
 from groupbayes.subjects.repeats import joined_runs, joined_sessions
+from groupbayes.tables.cells import existing_file
+from groupbayes.tables.toml import filled, read_toml, with_keys, words
 
 _REQUIRED = {"regions", "inputs", "connections", "series", "events"}
 _SHARED = {"convention", "subjects", "sessions", "runs", "overrides", "centre_inputs", "rescale"}

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from groupbayes.errors import InputError, listing, naming
-from groupbayes.io.cells import existing_file
+from groupbayes.core.errors import InputError, listing, naming
 from groupbayes.io.mat import MOST_MAT_BYTES, field, read_variables, texts
 from groupbayes.io.spm import read_network
+from groupbayes.tables.cells import existing_file
 
 
 def _connections(dcm: Any, regions: tuple[str, ...], inputs: tuple[str, ...]) -> list[str]:

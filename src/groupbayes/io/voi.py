@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from groupbayes.errors import InputError, listing, naming, real_array
+from groupbayes.core.errors import InputError, listing, naming, real_array
 from groupbayes.io.mat import dense, field, read_variables, texts
 
 _LEADING_BINS = 32  # SPM pads its inputs with these, for the convolution

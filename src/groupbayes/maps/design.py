@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from groupbayes.errors import InputError, listing, naming, real_array, unique_names, warn_user
-from groupbayes.io.grids import Source
-from groupbayes.io.tables import read_table
+from groupbayes.core.errors import InputError, listing, naming, real_array, unique_names, warn_user
+from groupbayes.core.text import level_name, levels_of, names_subjects
+from groupbayes.images.grids import Source
 from groupbayes.maps.names import matched_rows
-from groupbayes.text import level_name, levels_of, names_subjects
+from groupbayes.tables.reading import read_table
 
 
 def _labels(frame: pd.DataFrame) -> pd.Series | None:

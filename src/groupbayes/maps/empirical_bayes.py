@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from groupbayes.execution import in_order
+from groupbayes.core.execution import in_order
 from groupbayes.maps.relative import widened
 from groupbayes.maps.white import Update
 

@@ -11,18 +11,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from groupbayes.calls import public_call
-from groupbayes.diagnostics import Diagnostics
-from groupbayes.errors import InputError, listing, real_array, warn_doubtful, whole_number
-from groupbayes.execution import checked_executor, progress_bars
-from groupbayes.io.grids import Grid, Source, one_volume, open_images
-from groupbayes.io.images import Stack
+from groupbayes.core.calls import public_call
+from groupbayes.core.diagnostics import Diagnostics
+from groupbayes.core.errors import InputError, listing, real_array, warn_doubtful, whole_number
+from groupbayes.core.execution import checked_executor, progress_bars
+from groupbayes.core.provenance import provenance
+from groupbayes.images.grids import Grid, Source, one_volume, open_images
+from groupbayes.images.stack import Stack
 from groupbayes.maps.autoregressive import AutoregressiveNoise
 from groupbayes.maps.design import design_matrix
 from groupbayes.maps.empirical_bayes import Estimates, estimate
 from groupbayes.maps.result import INTEGRATED, MARK, PLUG_IN, Maps
 from groupbayes.maps.white import WhiteNoise
-from groupbayes.provenance import provenance
 from groupbayes.subjects.estimates import covariance_root
 
 _CHUNK_VALUES = 1_000_000

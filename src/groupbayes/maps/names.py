@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from groupbayes.errors import InputError, listing
-from groupbayes.io.grids import Source
-from groupbayes.text import level_name
+from groupbayes.core.errors import InputError, listing
+from groupbayes.core.text import level_name
+from groupbayes.images.grids import Source
 
 type _Words = tuple[str, ...]
 

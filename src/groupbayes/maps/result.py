@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, stdtr
 
-from groupbayes.errors import InputError, real_array, warn_doubtful
-from groupbayes.evidence.contrasts import contrast_matrix, hypothesis
-from groupbayes.io.grids import Grid, Image
+from groupbayes.core.contrasts import contrast_matrix, hypothesis
+from groupbayes.core.errors import InputError, real_array, warn_doubtful
+from groupbayes.core.results import Result
+from groupbayes.images.grids import Grid, Image
 from groupbayes.maps.autoregressive import autoregressive_covariance
 from groupbayes.maps.white import white_covariance
-from groupbayes.results import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from groupbayes.report.figures import Place
+    from groupbayes.plots.figures import Place
 
 INTEGRATED, PLUG_IN = "integrated", "plug-in"
 MARK = "groupbayes_method"  # on values that one fit may hand to another
@@ -200,7 +200,7 @@ class Maps(Result):
 
     def plot(self, contrast: Any = None, *, ax: "Place" = None) -> "Figure":
         """Where the evidence for the contrast, or for any effect, is strong, and where against."""
-        from groupbayes.report.brain_plots import plot_maps
+        from groupbayes.plots.brain_plots import plot_maps
 
         return plot_maps(self, contrast, ax)
 

@@ -15,9 +15,10 @@ import xarray as xr
 from joblib import cpu_count
 from scipy.special import expit
 
-from groupbayes.calls import public_call
-from groupbayes.diagnostics import Diagnostics
-from groupbayes.errors import (
+from groupbayes.core.calls import public_call
+from groupbayes.core.checkpoints import Checkpoint, seed_to_resume
+from groupbayes.core.diagnostics import Diagnostics
+from groupbayes.core.errors import (
     InputError,
     listing,
     naming,
@@ -26,22 +27,21 @@ from groupbayes.errors import (
     warn_doubtful,
     whole_number,
 )
-from groupbayes.execution import checked_executor, finished, progress_bars
-from groupbayes.io.checkpoints import Checkpoint, seed_to_resume
-from groupbayes.io.grids import Grid, Image, Source, open_images
-from groupbayes.io.images import Stack
+from groupbayes.core.execution import checked_executor, finished, progress_bars
+from groupbayes.core.provenance import provenance
+from groupbayes.core.results import Result
+from groupbayes.core.seeds import root_seed
+from groupbayes.core.text import is_subject_word
+from groupbayes.images.grids import Grid, Image, Source, open_images
+from groupbayes.images.stack import Stack
 from groupbayes.maps.names import matched_models
 from groupbayes.maps.voxel_selection import Selection, is_exact, select
-from groupbayes.provenance import provenance
-from groupbayes.results import Result
-from groupbayes.seeds import root_seed
 from groupbayes.selection.space import make_space
-from groupbayes.text import is_subject_word
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from groupbayes.report.figures import Place
+    from groupbayes.plots.figures import Place
 
 _CHUNK_VALUES = 400_000
 _MOST_VOXELS = 2048  # a chunk
@@ -106,7 +106,7 @@ class ModelMaps(Result):
 
     def plot(self, *, ax: "Place" = None) -> "Figure":
         """The protected exceedance of the models that win most voxels."""
-        from groupbayes.report.brain_plots import plot_model_maps
+        from groupbayes.plots.brain_plots import plot_model_maps
 
         return plot_model_maps(self, ax)
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from groupbayes.core.seeds import stream
 from groupbayes.numerics.simd import WIDTH, compiled, helper
-from groupbayes.seeds import stream
 from groupbayes.selection.exact import count_lattice, log_labelling_prior, terms
 from groupbayes.selection.exceedance import exceedance
 from groupbayes.selection.particles import Swarm, new_swarm, run_swarm

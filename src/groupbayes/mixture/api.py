@@ -10,27 +10,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from groupbayes.calls import public_call
-from groupbayes.diagnostics import Diagnostics, joined
-from groupbayes.errors import (
+from groupbayes.core.calls import public_call
+from groupbayes.core.candidates import AUTO, INDEPENDENT, Clusters, candidate_name
+from groupbayes.core.checkpoints import seed_to_resume
+from groupbayes.core.diagnostics import Diagnostics, joined
+from groupbayes.core.errors import (
     ExplainedVarianceWarning,
     InputError,
     positive_number,
     problem_kind,
     warn_doubtful,
 )
+from groupbayes.core.provenance import provenance
 from groupbayes.evidence.integration import worst_rhat
-from groupbayes.io.checkpoints import seed_to_resume
 from groupbayes.mixture.evidence.candidate import evidence_problems
-from groupbayes.mixture.model.hierarchy import (
-    AUTO,
-    INDEPENDENT,
-    MAX_CLUSTERS,
-    Clusters,
-    Hierarchy,
-    candidate_name,
-    make_hierarchy,
-)
+from groupbayes.mixture.model.hierarchy import MAX_CLUSTERS, Hierarchy, make_hierarchy
 from groupbayes.mixture.model.prior import ClusterPrior
 from groupbayes.mixture.results.comparison import ClusterComparison, group_name, within_error
 from groupbayes.mixture.results.fit import Fit
@@ -38,7 +32,6 @@ from groupbayes.mixture.results.packing import Checked, checked, pack
 from groupbayes.mixture.runs.run import Run, job_bar, open_checkpoint
 from groupbayes.mixture.sampler.options import Options, make_options
 from groupbayes.mixture.surrogate.modes import with_shared_modes
-from groupbayes.provenance import provenance
 from groupbayes.subjects.study import Study
 
 if TYPE_CHECKING:

@@ -6,8 +6,9 @@ from typing import Any
 
 import pymc as pm
 
-from groupbayes.errors import InputError
-from groupbayes.mixture.model.hierarchy import AUTO, MAX_CLUSTERS, Clusters, make_hierarchy
+from groupbayes.core.candidates import AUTO, Clusters
+from groupbayes.core.errors import InputError
+from groupbayes.mixture.model.hierarchy import MAX_CLUSTERS, make_hierarchy
 from groupbayes.mixture.model.prior import ClusterPrior
 from groupbayes.mixture.model.pymc_model import pymc_model
 from groupbayes.mixture.surrogate.modes import with_shared_modes

@@ -11,15 +11,16 @@ import xarray as xr
 from scipy.stats import norm
 from threadpoolctl import threadpool_limits
 
-from groupbayes.calls import public_call
-from groupbayes.diagnostics import Diagnostics, diagnose
-from groupbayes.errors import InputError, listing, naming, unique_names, warn_doubtful
+from groupbayes.core.calls import public_call
+from groupbayes.core.candidates import INDEPENDENT
+from groupbayes.core.diagnostics import Diagnostics, diagnose
+from groupbayes.core.errors import InputError, listing, naming, unique_names, warn_doubtful
+from groupbayes.core.seeds import stream
 from groupbayes.evidence.bridge import bridge_sampling, can_bridge
-from groupbayes.mixture.model.hierarchy import INDEPENDENT, Hierarchy, make_hierarchy
+from groupbayes.mixture.model.hierarchy import Hierarchy, make_hierarchy
 from groupbayes.mixture.runs.run import Run, job_bar
 from groupbayes.mixture.sampler.options import make_options
 from groupbayes.mixture.surrogate.modes import with_shared_modes
-from groupbayes.seeds import stream
 from groupbayes.subjects.study import Study
 
 _BATCH = 64

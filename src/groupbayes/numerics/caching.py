@@ -13,7 +13,7 @@ from typing import Any
 from numba import njit
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
-from groupbayes.errors import warn_user
+from groupbayes.core.errors import warn_user
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from groupbayes([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)

@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.extending import NativeValue, register_model, typeof_impl, unbox
 from numba.np.random.generator_core import NumPyRandomGeneratorTypeModel
 
-from groupbayes.seeds import stream
+from groupbayes.core.seeds import stream
 
 _POINTERS = ("state", "next_uint64", "next_uint32", "next_double")
 

@@ -1,1 +1,1 @@
-"""Plots and printed summaries."""
+"""Results on disk: the HTML page, the commands' files, and `load`."""

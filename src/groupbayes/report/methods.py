@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from groupbayes.errors import listing
+from groupbayes.core.errors import listing
 
 _HELD = 100  # a Gamma shape that leaves an SD within about 5%
 _STUDENT = "one multivariate Student t distribution with 4 degrees of freedom"

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from groupbayes.errors import InputError
+from groupbayes.core.errors import InputError
 
 
 def _try_writing(path: Path) -> None:
@@ -48,8 +48,8 @@ def write_result(
     """For a command, which has called `prepare`. `plot` are the arguments of the figure."""
     import matplotlib
 
-    from groupbayes.io.csv import write_csv
     from groupbayes.report.tables import tables_of
+    from groupbayes.tables.csv import write_csv
 
     matplotlib.use("agg")
     print(f"\n{result}\n")

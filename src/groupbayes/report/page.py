@@ -12,16 +12,16 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import groupbayes as gb
-from groupbayes.errors import InputError
-from groupbayes.io.csv import write_csv
-from groupbayes.mixture.model.hierarchy import candidate_name
-from groupbayes.report.effect_plots import has_effect_networks
-from groupbayes.report.fit_plots import has_networks
+from groupbayes.core.candidates import candidate_name
+from groupbayes.core.errors import InputError
+from groupbayes.core.results import Result
+from groupbayes.plots.effect_plots import has_effect_networks
+from groupbayes.plots.fit_plots import has_networks
 from groupbayes.report.methods import methods_of
 from groupbayes.report.outputs import prepare
 from groupbayes.report.style import STYLE
 from groupbayes.report.tables import Captioned, tables_of
-from groupbayes.results import Result
+from groupbayes.tables.csv import write_csv
 
 _MOST_ROWS, _MOST_COLUMNS = 500, 120
 _TITLES = {

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from groupbayes.errors import InputError, listing, real_array
+from groupbayes.core.errors import InputError, listing, real_array
 
 
 def _aligned(what: str, model: Any, table: Any, weights: pd.Series) -> pd.DataFrame:

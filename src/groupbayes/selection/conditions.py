@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from groupbayes.calls import public_call
-from groupbayes.errors import InputError, warn_doubtful
+from groupbayes.core.calls import public_call
+from groupbayes.core.errors import InputError, warn_doubtful
 from groupbayes.selection.matching import matched_tables
 from groupbayes.selection.models import ModelComparison
 from groupbayes.selection.options import make_options

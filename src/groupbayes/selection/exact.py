@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
-from groupbayes.errors import InputError
+from groupbayes.core.errors import InputError
+from groupbayes.core.seeds import stream
 from groupbayes.evidence.bridge import Estimate
-from groupbayes.seeds import stream
 from groupbayes.selection.exceedance import exceedance
 from groupbayes.selection.options import Options
 from groupbayes.selection.posterior import Posterior

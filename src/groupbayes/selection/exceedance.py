@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import betainc
 
-from groupbayes.errors import InputError, real_array
+from groupbayes.core.errors import InputError, real_array
 from groupbayes.selection.quadrature import integrate_rows
 
 _LARGEST_COUNT = 1e12  # beyond, neighbouring floats differ by more than the promised error

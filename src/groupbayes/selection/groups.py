@@ -11,13 +11,13 @@ import pandas as pd
 import xarray as xr
 from scipy.special import expit
 
-from groupbayes.calls import public_call
-from groupbayes.diagnostics import joined
-from groupbayes.errors import warn_doubtful
+from groupbayes.core.calls import public_call
+from groupbayes.core.diagnostics import joined
+from groupbayes.core.errors import warn_doubtful
+from groupbayes.core.provenance import provenance
+from groupbayes.core.results import Result
+from groupbayes.core.seeds import stream
 from groupbayes.evidence.bridge import Estimate
-from groupbayes.provenance import provenance
-from groupbayes.results import Result
-from groupbayes.seeds import stream
 from groupbayes.selection.exact import exact_common_totals, exact_posterior
 from groupbayes.selection.matching import matched_tables
 from groupbayes.selection.models import ModelComparison, describe_method
@@ -30,7 +30,7 @@ from groupbayes.selection.variational import variational_posterior
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from groupbayes.report.figures import Place
+    from groupbayes.plots.figures import Place
 
 
 class GroupComparison(Result):
@@ -72,7 +72,7 @@ class GroupComparison(Result):
 
     def plot(self, *, ax: "Place" = None) -> "Figure":
         """Each group's frequencies, with 95% intervals."""
-        from groupbayes.report.selection_plots import plot_groups
+        from groupbayes.plots.selection_plots import plot_groups
 
         return plot_groups(self, ax)
 

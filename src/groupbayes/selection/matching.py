@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from groupbayes.errors import InputError, listing, unique_names
-from groupbayes.evidence.tables import evidence_table
+from groupbayes.core.errors import InputError, listing, unique_names
+from groupbayes.tables.evidence import evidence_table
 
 
 def matched_tables(

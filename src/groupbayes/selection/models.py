@@ -9,19 +9,19 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp, softmax
 
-from groupbayes.calls import public_call
-from groupbayes.errors import InputError, listing, warn_doubtful
-from groupbayes.evidence.tables import evidence_table
-from groupbayes.results import Result
+from groupbayes.core.calls import public_call
+from groupbayes.core.errors import InputError, listing, warn_doubtful
+from groupbayes.core.results import Result
 from groupbayes.selection.averaging import model_tables, weighted_mean
 from groupbayes.selection.options import make_options
 from groupbayes.selection.packing import infer
 from groupbayes.selection.space import Space, make_space
+from groupbayes.tables.evidence import evidence_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from groupbayes.report.figures import Place
+    from groupbayes.plots.figures import Place
 
 _POSITIVE = np.log(3)  # Kass and Raftery 1995
 _METHOD_TEXTS = {
@@ -175,7 +175,7 @@ class ModelComparison(Result):
 
     def plot(self, *, ax: "Place" = None) -> "Figure":
         """Frequencies, exceedance probabilities and attributions."""
-        from groupbayes.report.selection_plots import plot_models
+        from groupbayes.plots.selection_plots import plot_models
 
         return plot_models(self, ax)
 

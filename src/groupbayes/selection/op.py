@@ -11,9 +11,9 @@ from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from groupbayes.errors import InputError
-from groupbayes.linking import by_address
+from groupbayes.core.errors import InputError
 from groupbayes.numerics.caching import source_version
+from groupbayes.numerics.linking import by_address
 from groupbayes.selection.quadrature import integrate_rows
 
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from groupbayes.errors import InputError, whole_number
-from groupbayes.seeds import root_seed, stream
+from groupbayes.core.errors import InputError, whole_number
+from groupbayes.core.seeds import root_seed, stream
 
 METHODS = ("sampled", "exact", "variational")
 

@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import expit
 
-from groupbayes.diagnostics import Diagnostics
-from groupbayes.provenance import provenance
+from groupbayes.core.diagnostics import Diagnostics
+from groupbayes.core.provenance import provenance
 from groupbayes.selection.exact import exact_posterior
 from groupbayes.selection.options import Options
 from groupbayes.selection.posterior import Posterior

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.optimize import brentq
 from scipy.special import betainc, logsumexp
 
-from groupbayes.diagnostics import Diagnostics
+from groupbayes.core.diagnostics import Diagnostics
 from groupbayes.evidence.bridge import Estimate
 
 

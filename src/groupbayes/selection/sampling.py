@@ -11,9 +11,9 @@ import xarray as xr
 from joblib import cpu_count
 from pymc.step_methods.compound import BlockedStep
 
-from groupbayes.diagnostics import diagnose, statistic
-from groupbayes.pymc_runs import sample_or_stop
-from groupbayes.seeds import stream
+from groupbayes.core.diagnostics import diagnose, statistic
+from groupbayes.core.pymc_runs import sample_or_stop
+from groupbayes.core.seeds import stream
 from groupbayes.selection.evidence import estimate_evidence
 from groupbayes.selection.gibbs import (
     Frequencies,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from groupbayes.errors import InputError, listing, real_array, unique_names
+from groupbayes.core.errors import InputError, listing, real_array, unique_names
 
 MOST_MODELS = 4096
 _COUNT_RANGE = (1e-6, 1e9)

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import digamma, gammaln, softmax, xlogy
 
-from groupbayes.diagnostics import Diagnostics
+from groupbayes.core.diagnostics import Diagnostics
+from groupbayes.core.seeds import stream
 from groupbayes.evidence.bridge import Estimate
-from groupbayes.seeds import stream
 from groupbayes.selection.exceedance import exceedance
 from groupbayes.selection.options import Options
 from groupbayes.selection.posterior import Posterior

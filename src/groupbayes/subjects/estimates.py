@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from groupbayes.errors import InputError, real_array, unique_names
+from groupbayes.core.errors import InputError, real_array, unique_names
 from groupbayes.subjects.protocol import Expansion, Parameters, Report
 
 _PREDICTIVE_DRAWS, _PREDICTIVE_VALUES = (15, 100), 500_000  # a chain

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from groupbayes.errors import InputError, naming, warn_user
+from groupbayes.core.errors import InputError, naming, warn_user
 from groupbayes.subjects.estimates import covariance_root
 from groupbayes.subjects.protocol import Expansion, Parameters, Report
 

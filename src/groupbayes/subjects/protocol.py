@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 import numpy as np
 import xarray as xr
 
-from groupbayes.errors import InputError, listing, positive_number, real_array, suggestion
+from groupbayes.core.errors import InputError, listing, positive_number, real_array, suggestion
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 from importlib.util import module_from_spec, spec_from_file_location
 from typing import Any
 
-from groupbayes.errors import InputError, suggestion
+from groupbayes.core.errors import InputError, suggestion
 from groupbayes.subjects.specification import models_folder
 
 

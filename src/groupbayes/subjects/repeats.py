@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from groupbayes.errors import InputError, listing, unique_names, warn_user
+from groupbayes.core.errors import InputError, listing, unique_names, warn_user
 from groupbayes.subjects.estimates import GaussianSubjects
 from groupbayes.subjects.linked import LinkedSubjects, Part
 from groupbayes.subjects.protocol import Parameters, Subjects, change_name

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from groupbayes.calls import public_call
-from groupbayes.errors import InputError, naming, unique_names
-from groupbayes.seeds import root_seed
+from groupbayes.core.calls import public_call
+from groupbayes.core.errors import InputError, naming, unique_names
+from groupbayes.core.seeds import root_seed
 from groupbayes.subjects.dcm import equations as eq
 from groupbayes.subjects.dcm.integrate import predict_bold
 from groupbayes.subjects.dcm.model import DcmSubjects

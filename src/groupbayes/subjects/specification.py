@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from groupbayes.errors import (
+from groupbayes.core.errors import (
     InputError,
     positive_number,
     real_array,
@@ -14,9 +14,9 @@ from groupbayes.errors import (
     unique_names,
     whole_number,
 )
-from groupbayes.io.paths import refuse_placeholder
-from groupbayes.io.toml import filled, read_toml, with_keys
+from groupbayes.core.paths import refuse_placeholder
 from groupbayes.subjects.dcm.network import Convention, Network, find_convention
+from groupbayes.tables.toml import filled, read_toml, with_keys
 
 _MOST_VALUES = 200_000_000  # subjects x input bins; a study of 1,000 hour-long runs needs a tenth
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from groupbayes.errors import InputError, listing, naming, real_array, unique_names
+from groupbayes.core.errors import InputError, listing, naming, real_array, unique_names
 from groupbayes.subjects.dcm.arrays import axes, column_names, for_each
 from groupbayes.subjects.dcm.model import DcmSubjects
 from groupbayes.subjects.dcm.network import Network, find_convention

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from groupbayes.diagnostics import statistic
+from groupbayes.core.diagnostics import statistic
 from groupbayes.mixture.model.separation import log_separation
 from groupbayes.mixture.model.state import Prior
 from groupbayes.mixture.surrogate.target import FREE

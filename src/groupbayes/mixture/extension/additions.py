@@ -20,8 +20,8 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
-from groupbayes.errors import InputError
-from groupbayes.io.checkpoints import digest
+from groupbayes.core.checkpoints import digest
+from groupbayes.core.errors import InputError
 from groupbayes.mixture.extension.pymc_steps import PymcSteps
 from groupbayes.mixture.extension.reduced import POPULATION, check_origin, names_read, reduced_model
 from groupbayes.mixture.extension.separable import owners, summands

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from groupbayes.errors import InputError
+from groupbayes.core.errors import InputError
 from groupbayes.mixture.extension.additions import Additions, Point
 from groupbayes.mixture.extension.kernels import ClusterSwaps, NewVariables, point_at
 from groupbayes.mixture.extension.points import UNCONSTRAINED

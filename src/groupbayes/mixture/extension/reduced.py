@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from groupbayes.errors import InputError, listing
+from groupbayes.core.errors import InputError, listing
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.origin import Members, added_members, origin_of
 from groupbayes.mixture.model.settings import model_settings

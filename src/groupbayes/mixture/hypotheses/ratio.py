@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from groupbayes.diagnostics import statistic
+from groupbayes.core.diagnostics import statistic
 
 FEWEST_EFFECTIVE_DRAWS = 25
 

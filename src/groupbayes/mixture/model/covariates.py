@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from groupbayes.errors import InputError, listing, naming, unique_names
+from groupbayes.core.errors import InputError, listing, naming, unique_names
+from groupbayes.core.text import bare, level_name, levels_of, names_subjects
 from groupbayes.io.design import read_design
-from groupbayes.io.tables import read_table
-from groupbayes.text import bare, level_name, levels_of, names_subjects
+from groupbayes.tables.reading import read_table
 
 
 @dataclass(frozen=True, eq=False)

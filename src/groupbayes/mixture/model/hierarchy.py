@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from groupbayes.errors import InputError, whole_number
+from groupbayes.core.candidates import AUTO, INDEPENDENT, Clusters
+from groupbayes.core.errors import InputError, whole_number
 from groupbayes.mixture.model.counts import log_count_prior
 from groupbayes.mixture.model.covariates import Covariates, make_covariates
 from groupbayes.mixture.model.prior import GAUSSIAN, ClusterPrior, filled_prior
@@ -16,15 +17,7 @@ from groupbayes.mixture.model.state import Modes, Prior
 from groupbayes.subjects.protocol import Parameters, Subjects
 from groupbayes.subjects.study import Study
 
-INDEPENDENT, AUTO = "independent", "auto"
 MAX_CLUSTERS = 8
-type Clusters = int | str
-
-
-def candidate_name(clusters: Clusters) -> str:
-    if clusters == AUTO:
-        return "K learned"
-    return clusters if isinstance(clusters, str) else f"K = {clusters}"
 
 
 def with_counts(prior: Prior, clusters: int, learns_count: bool) -> Prior:

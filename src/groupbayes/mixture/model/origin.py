@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from groupbayes.errors import InputError, listing
+from groupbayes.core.errors import InputError, listing
 from groupbayes.mixture.model.hierarchy import Hierarchy
 
 _ATTRIBUTE = "_groupbayes_origin"  # PyMC's copies of a model do not keep it

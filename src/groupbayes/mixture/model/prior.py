@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from groupbayes.errors import InputError, listing, positive_number, real_array, whole_number
+from groupbayes.core.errors import InputError, listing, positive_number, real_array, whole_number
 from groupbayes.mixture.model.state import Prior
 from groupbayes.subjects.estimates import covariance_root
 from groupbayes.subjects.protocol import Parameters

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from groupbayes.diagnostics import MAX_RHAT, MIN_ESS, statistic
+from groupbayes.core.diagnostics import MAX_RHAT, MIN_ESS, statistic
 from groupbayes.mixture.reduction.chain import ReducedChain
 from groupbayes.mixture.reduction.group import Group
 from groupbayes.mixture.reduction.spaces import Named, Search

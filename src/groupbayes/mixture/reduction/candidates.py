@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 from scipy.integrate import cumulative_trapezoid
 
-from groupbayes.diagnostics import statistic
+from groupbayes.core.diagnostics import statistic
 from groupbayes.mixture.reduction.left_out import Terms
 
 _POINTS, _ZOOMS = 161, 6

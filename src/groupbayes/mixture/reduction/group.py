@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from groupbayes.diagnostics import Diagnostics
+from groupbayes.core.diagnostics import Diagnostics
 from groupbayes.mixture.kernels.geometry import places_of
 from groupbayes.mixture.model.coordinates import with_clusters
 from groupbayes.mixture.model.covariates import Covariates

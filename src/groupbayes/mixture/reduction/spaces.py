@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, softmax
 
-from groupbayes.errors import InputError, listing, naming, unique_names
+from groupbayes.core.errors import InputError, listing, naming, unique_names
 from groupbayes.io.templates import read_templates
 from groupbayes.mixture.model.blocks import Blocks
 from groupbayes.mixture.reduction.regression import Regression, switch_each

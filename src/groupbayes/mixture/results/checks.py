@@ -6,8 +6,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from groupbayes.diagnostics import MAX_RHAT, MIN_ESS, Diagnostics, diagnose, entry_names, statistic
-from groupbayes.errors import listing
+from groupbayes.core.diagnostics import (
+    MAX_RHAT,
+    MIN_ESS,
+    Diagnostics,
+    diagnose,
+    entry_names,
+    statistic,
+)
+from groupbayes.core.errors import listing
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.sampler.options import Options
 from groupbayes.subjects.linked import by_subject

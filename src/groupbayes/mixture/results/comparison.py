@@ -8,17 +8,17 @@ import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
-from groupbayes.errors import InputError, listing
+from groupbayes.core.candidates import Clusters, candidate_name
+from groupbayes.core.errors import InputError, listing
+from groupbayes.core.results import Result
 from groupbayes.mixture.model.counts import log_no_empty_prior
-from groupbayes.mixture.model.hierarchy import Clusters, candidate_name
 from groupbayes.mixture.results.fit import Fit
 from groupbayes.mixture.results.partitions import chance_of_no_empty_cluster, share_with_error
-from groupbayes.results import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from groupbayes.report.figures import Place
+    from groupbayes.plots.figures import Place
 
 _STRONG = 3.0  # a log Bayes factor; Kass and Raftery 1995
 _MOST_CLUSTERS = 10  # whether one is empty is a sum of 2^K terms
@@ -177,7 +177,7 @@ class ClusterComparison(Result):
 
     def plot(self, *, ax: "Place" = None) -> "Figure":
         """The evidence of each candidate, beside the plot of the best fit."""
-        from groupbayes.report.plots import plot_comparison
+        from groupbayes.plots.overviews import plot_comparison
 
         return plot_comparison(self, ax)
 

@@ -10,8 +10,10 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from groupbayes.diagnostics import MAX_RHAT, MIN_ESS, Diagnostics
-from groupbayes.errors import InputError, listing, warn_doubtful
+from groupbayes.core.diagnostics import MAX_RHAT, MIN_ESS, Diagnostics
+from groupbayes.core.errors import InputError, listing, warn_doubtful
+from groupbayes.core.provenance import provenance
+from groupbayes.core.results import Result
 from groupbayes.mixture.model.blocks import MEAN, Blocks, blocks_of
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.reduction.averaging import (
@@ -24,8 +26,6 @@ from groupbayes.mixture.reduction.averaging import (
 )
 from groupbayes.mixture.reduction.group import Group
 from groupbayes.mixture.reduction.spaces import Named, Search, named_models
-from groupbayes.provenance import provenance
-from groupbayes.results import Result
 
 _LARGEST_SE, _LARGEST_SITE_ERROR = 0.03, 0.1  # of a probability
 _CLEARLY_PRESENT = 4.0  # posterior SDs from zero
@@ -74,7 +74,7 @@ class EffectComparison(Result):
             A forest plot, the connections as arrows, or the named models' probabilities.
         ax : Axes or Figure, optional
         """
-        from groupbayes.report.effect_plots import plot_effect_comparison
+        from groupbayes.plots.effect_plots import plot_effect_comparison
 
         return plot_effect_comparison(self, kind, ax)
 

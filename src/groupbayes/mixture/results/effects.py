@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from groupbayes.calls import public_call
-from groupbayes.diagnostics import Diagnostics
-from groupbayes.errors import InputError, listing, whole_number
-from groupbayes.evidence.contrasts import contrast_matrix, describe, hypothesis
+from groupbayes.core.calls import public_call
+from groupbayes.core.contrasts import contrast_matrix, describe, hypothesis
+from groupbayes.core.diagnostics import Diagnostics
+from groupbayes.core.errors import InputError, listing, whole_number
+from groupbayes.core.seeds import root_seed
 from groupbayes.evidence.gaussian import Gaussian
 from groupbayes.evidence.savage_dickey import SavageDickey, pack_test
 from groupbayes.mixture.conjugate.model import ConjugateDraws, is_conjugate
@@ -25,7 +26,6 @@ from groupbayes.mixture.model.prior import SPARSE
 from groupbayes.mixture.results.partitions import share_with_error
 from groupbayes.mixture.sampler.draws import Draws, Summaries
 from groupbayes.numerics.streams import kernel_stream
-from groupbayes.seeds import root_seed
 
 _DECIDED = 5.0  # a log Bayes factor beyond which a rough value changes no conclusion
 _PRIOR_PICTURE = 400  # draws, for the plot

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import xarray as xr
 
-from groupbayes.errors import InputError
+from groupbayes.core.errors import InputError
 
 EXTENDED = "extended"  # an attribute of the fit, in JSON: the names of what was added
 

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from groupbayes.calls import public_call
-from groupbayes.errors import InputError, whole_number
+from groupbayes.core.calls import public_call
+from groupbayes.core.candidates import AUTO, INDEPENDENT, Clusters, candidate_name
+from groupbayes.core.errors import InputError, whole_number
+from groupbayes.core.results import Result
+from groupbayes.core.seeds import root_seed
 from groupbayes.evidence.savage_dickey import SavageDickey
 from groupbayes.mixture.conjugate.model import ConjugateDraws
-from groupbayes.mixture.model.hierarchy import AUTO, INDEPENDENT, Clusters, candidate_name
 from groupbayes.mixture.model.settings import saved_prior
 from groupbayes.mixture.reduction.group import Group, group_of
 from groupbayes.mixture.results.differences import differences_table
@@ -34,15 +36,13 @@ from groupbayes.mixture.results.subgroups import named_outliers, subgroup_doubt
 from groupbayes.mixture.sampler.draws import Draws
 from groupbayes.mixture.sampler.options import make_options
 from groupbayes.numerics.streams import kernel_stream
-from groupbayes.results import Result
-from groupbayes.seeds import root_seed
 from groupbayes.subjects.linked import by_subject
 from groupbayes.subjects.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from groupbayes.report.figures import Place
+    from groupbayes.plots.figures import Place
 
 _DECIDED = 0.75  # a probability: odds of 3 to 1
 
@@ -341,7 +341,7 @@ class Fit(Result):
             Where to draw. A plot of several panels takes the place of an Axes.
         """
         from groupbayes.mixture.results.checks import ranked_variables
-        from groupbayes.report.plots import plot_fit
+        from groupbayes.plots.overviews import plot_fit
 
         checked = ranked_variables(self._tree["posterior"].to_dataset())
         return plot_fit(self, kind, subjects, checked, ax)

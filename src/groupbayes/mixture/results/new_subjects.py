@@ -12,9 +12,11 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from groupbayes.calls import public_call
-from groupbayes.diagnostics import Diagnostics, diagnose
-from groupbayes.errors import InputError, listing, warn_doubtful
+from groupbayes.core.calls import public_call
+from groupbayes.core.diagnostics import Diagnostics, diagnose
+from groupbayes.core.errors import InputError, listing, warn_doubtful
+from groupbayes.core.provenance import provenance
+from groupbayes.core.results import Result
 from groupbayes.mixture.model.covariates import make_covariates
 from groupbayes.mixture.model.hierarchy import Hierarchy, make_hierarchy
 from groupbayes.mixture.results.checks import poor_fits
@@ -23,15 +25,13 @@ from groupbayes.mixture.sampler.newcomers import sample_newcomers
 from groupbayes.mixture.sampler.options import Options
 from groupbayes.mixture.surrogate.modes import with_shared_modes
 from groupbayes.numerics.streams import kernel_stream
-from groupbayes.provenance import provenance
-from groupbayes.results import Result
 from groupbayes.subjects.protocol import HasNoiseChoice
 from groupbayes.subjects.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from groupbayes.report.figures import Place
+    from groupbayes.plots.figures import Place
 
 _MOST_DRAWS_OF_THE_FIT = 2000
 
@@ -56,7 +56,7 @@ class NewSubjects(Result):
 
     def plot(self, *, ax: "Place" = None) -> "Figure":
         """Who belongs where."""
-        from groupbayes.report.plots import plot_assignments
+        from groupbayes.plots.overviews import plot_assignments
 
         return plot_assignments(self, ax)
 

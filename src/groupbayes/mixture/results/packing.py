@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from groupbayes.diagnostics import Diagnostics
+from groupbayes.core.diagnostics import Diagnostics
+from groupbayes.core.provenance import provenance
 from groupbayes.mixture.evidence.candidate import Fitted
 from groupbayes.mixture.evidence.pointwise import subject_log_likelihoods
 from groupbayes.mixture.model.blocks import blocks_of
@@ -35,7 +36,6 @@ from groupbayes.mixture.results.rounding import (
 from groupbayes.mixture.sampler.draws import EACH, Draws, Summaries
 from groupbayes.mixture.sampler.options import Options
 from groupbayes.numerics.streams import kernel_stream
-from groupbayes.provenance import provenance
 
 type Groups = dict[str, xr.Dataset]
 

@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 import xarray as xr
 
-from groupbayes.diagnostics import statistic
+from groupbayes.core.diagnostics import statistic
 from groupbayes.mixture.model.counts import occupied_prior
 from groupbayes.mixture.model.hierarchy import Hierarchy
 

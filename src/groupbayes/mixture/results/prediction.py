@@ -10,8 +10,10 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from groupbayes.diagnostics import Diagnostics
-from groupbayes.errors import InputError, listing, naming, suggestion, warn_doubtful
+from groupbayes.core.diagnostics import Diagnostics
+from groupbayes.core.errors import InputError, listing, naming, suggestion, warn_doubtful
+from groupbayes.core.provenance import provenance
+from groupbayes.core.results import Result
 from groupbayes.mixture.model.blocks import blocks_of
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.reduction import left_out
@@ -19,8 +21,6 @@ from groupbayes.mixture.reduction.candidates import Guess, guess_category, guess
 from groupbayes.mixture.reduction.group import Group
 from groupbayes.mixture.reduction.spaces import select
 from groupbayes.numerics.streams import kernel_stream
-from groupbayes.provenance import provenance
-from groupbayes.results import Result
 
 REWEIGHTED, REFITTED, APPROXIMATED = "reweighted", "refitted", "approximated"
 _LARGEST_K = 0.5  # of Pareto; a refit is cheap, and exact where the sites are
@@ -89,7 +89,7 @@ class Prediction(Result):
 
     def plot(self, *, ax: Any = None) -> Any:
         """The predictions against the observed values."""
-        from groupbayes.report.effect_plots import plot_prediction
+        from groupbayes.plots.effect_plots import plot_prediction
 
         return plot_prediction(self, ax)
 

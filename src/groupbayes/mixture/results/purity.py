@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from groupbayes.errors import InputError, listing, whole_number
-from groupbayes.seeds import root_seed
+from groupbayes.core.errors import InputError, listing, whole_number
+from groupbayes.core.seeds import root_seed
 
 
 @dataclass(frozen=True, eq=False)

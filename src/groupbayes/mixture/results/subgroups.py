@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from groupbayes.errors import listing
+from groupbayes.core.errors import listing
 
 _FEW_SHARE, _FEW_RANGE = 0.1, (2.5, 10)  # of the subjects; in subjects
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from groupbayes.diagnostics import MAX_RHAT, MIN_ESS, Diagnostics
+from groupbayes.core.diagnostics import MAX_RHAT, MIN_ESS, Diagnostics
 from groupbayes.mixture.sampler.options import ENOUGH_DRAWS, Options
 
 _FIRST_SWEEPS, _MOST_SWEEPS = 2.0, 200.0  # a draw, at an effort of 1

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from groupbayes.execution import one_at_a_time
+from groupbayes.core.execution import one_at_a_time
 from groupbayes.mixture.evidence.candidate import Fitted, candidate_evidence
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.runs.length import Round

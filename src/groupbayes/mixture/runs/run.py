@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from groupbayes.diagnostics import Diagnostics
-from groupbayes.errors import InputError
-from groupbayes.execution import checked_executor, finished, in_order, local_processes
-from groupbayes.io.checkpoints import Checkpoint, digest
+from groupbayes.core.candidates import candidate_name
+from groupbayes.core.checkpoints import Checkpoint, digest
+from groupbayes.core.diagnostics import Diagnostics
+from groupbayes.core.errors import InputError
+from groupbayes.core.execution import checked_executor, finished, in_order, local_processes
 from groupbayes.mixture.evidence.candidate import Fitted, candidate_evidence
-from groupbayes.mixture.model.hierarchy import Hierarchy, candidate_name
+from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.settings import model_settings
 from groupbayes.mixture.runs.length import Round, first_round, next_round, spliced
 from groupbayes.mixture.runs.pieces import chain_piece, evidence_piece, survey_piece

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from groupbayes.core.pymc_runs import sample_or_stop
 from groupbayes.mixture.kernels.labels import pick
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.membership import choice_densities
@@ -16,7 +17,6 @@ from groupbayes.mixture.sampler.survey import make_survey
 from groupbayes.mixture.sampler.warmup import NAN_REFUSES
 from groupbayes.mixture.surrogate.target import Target
 from groupbayes.numerics.streams import Stream, kernel_stream
-from groupbayes.pymc_runs import sample_or_stop
 
 
 def _start(hierarchy: Hierarchy, options: Options, rng: Stream) -> Arrays:

@@ -5,8 +5,8 @@ from typing import Any
 
 from joblib import cpu_count
 
-from groupbayes.errors import InputError, positive_number, whole_number
-from groupbayes.seeds import root_seed
+from groupbayes.core.errors import InputError, positive_number, whole_number
+from groupbayes.core.seeds import root_seed
 
 # With fewer than these, even independent draws of a large study would fail R-hat somewhere.
 ENOUGH_DRAWS, _FEWEST_DRAWS = 2000, 500

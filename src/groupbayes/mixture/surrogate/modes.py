@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from groupbayes.errors import InputError, listing
+from groupbayes.core.errors import InputError, listing
+from groupbayes.core.seeds import stream
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.state import Modes
 from groupbayes.mixture.surrogate.gaussian import solve_each, times
-from groupbayes.seeds import stream
 from groupbayes.subjects.protocol import HasEstimates, Parameters, Subjects, for_sampling
 
 _SEARCH_STEPS = 30

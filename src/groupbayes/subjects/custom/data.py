@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from groupbayes.errors import InputError, listing, naming, unique_names
-from groupbayes.io.tables import read_table
+from groupbayes.core.errors import InputError, listing, naming, unique_names
+from groupbayes.core.text import bare, level_name, names_subjects
 from groupbayes.subjects.protocol import Parameters, prior_moments
-from groupbayes.text import bare, level_name, names_subjects
+from groupbayes.tables.reading import read_table
 
 
 def make_parameters(priors: Any) -> Parameters:

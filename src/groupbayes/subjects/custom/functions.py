@@ -20,7 +20,7 @@ from llvmlite import ir
 from numba import carray, literal_unroll, types
 from numba.extending import intrinsic, overload, register_jitable
 
-from groupbayes.errors import InputError
+from groupbayes.core.errors import InputError
 
 _DOUBLES = types.CPointer(types.float64)
 _SIGNATURE = types.int64(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from groupbayes.errors import InputError
+from groupbayes.core.errors import InputError
 from groupbayes.subjects.custom.data import (
     LongTable,
     difference_scales,

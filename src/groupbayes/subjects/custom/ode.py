@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from groupbayes.errors import listing
+from groupbayes.core.errors import listing
 from groupbayes.subjects.custom.data import difference_scales
 from groupbayes.subjects.custom.functions import UserFunction, raise_held
 from groupbayes.subjects.custom.solver import MOST_STEPS, Problem, solve

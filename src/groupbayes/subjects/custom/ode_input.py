@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from groupbayes.errors import InputError, listing, positive_number, real_array, unique_names
+from groupbayes.core.errors import InputError, listing, positive_number, real_array, unique_names
 from groupbayes.subjects.custom.data import LongTable, make_parameters, record_type
 from groupbayes.subjects.custom.functions import UserFunction
 from groupbayes.subjects.custom.ode import OdeModel, OdeSubjects

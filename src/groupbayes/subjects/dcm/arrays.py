@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from groupbayes.errors import InputError, listing, unique_names
+from groupbayes.core.errors import InputError, listing, unique_names
 
 
 def axes(value: Any) -> int:

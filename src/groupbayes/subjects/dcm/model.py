@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from groupbayes.errors import listing
+from groupbayes.core.errors import listing
 from groupbayes.numerics.simd import from_lanes
 from groupbayes.subjects.dcm.adjoint import pull_bold, pull_bold_roughly
 from groupbayes.subjects.dcm.integrate import Plan, from_blocks, predict_bold, solve

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from groupbayes.errors import InputError, listing, real_array, unique_names
+from groupbayes.core.errors import InputError, listing, real_array, unique_names
 from groupbayes.subjects.dcm import equations as eq
 from groupbayes.subjects.protocol import Parameters
 

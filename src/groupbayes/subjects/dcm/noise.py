@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
-from groupbayes.errors import InputError, positive_number
+from groupbayes.core.errors import InputError, positive_number
 from groupbayes.numerics.simd import to_blocks
 from groupbayes.subjects.dcm.recording import Recording
 from groupbayes.subjects.dcm.schedule import stack_padded

@@ -16,8 +16,8 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from groupbayes.linking import by_address
 from groupbayes.numerics.caching import source_version
+from groupbayes.numerics.linking import by_address
 from groupbayes.subjects.dcm import integrate
 from groupbayes.subjects.dcm.adjoint import pull_bold
 from groupbayes.subjects.dcm.integrate import (

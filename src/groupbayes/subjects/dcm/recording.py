@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import orth
 
-from groupbayes.errors import InputError, listing, positive_number, real_array, warn_user
+from groupbayes.core.errors import InputError, listing, positive_number, real_array, warn_user
 from groupbayes.subjects.dcm.network import Convention, Network
 
 _FEWEST_FREE_SCANS = 3

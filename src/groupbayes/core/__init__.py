@@ -1,0 +1,1 @@
+"""What every other package uses: errors, names, seeds, execution and the base of results."""

@@ -1,0 +1,1 @@
+"""Figures. They know results only by what those offer, so results may import them."""
