@@ -13,6 +13,7 @@ from distributed import LocalCluster
 import groupbayes as gb
 from groupbayes.cli import main
 
+NOT_CONVERGED = 3  # the exit status
 BRIEF = ["--draws", "8", "--tune", "8", "--chains", "2", "--effort", "0.2"]
 
 
@@ -33,7 +34,7 @@ def test_cluster_learns_the_number_of_clusters(command, tmp_path):
     arguments = ["cluster", *write_subjects(tmp_path), "-o", tmp_path / "out", *BRIEF, "--clusters"]
     assert "no other candidate" in command(*arguments, "auto,1")[0]
     code, text = command(*arguments, "auto", "--max-clusters", 2)
-    assert code == 0
+    assert code == NOT_CONVERGED
     assert "most probable number of clusters" in text
     assert gb.load(tmp_path / "out/fit.nc").settings["cluster_prior"]["form"] == "sparse"
     assert pd.read_csv(tmp_path / "out/cluster_count.csv")["K"].tolist() == [1, 2]
@@ -57,7 +58,7 @@ def test_cluster_writes_its_results_once(command, tmp_path):
         *BRIEF,
     ]
     code, text = command(*arguments)
-    assert code == 0
+    assert code == NOT_CONVERGED
     assert "NOT CONVERGED" in text
     result = gb.load(output / "comparison.nc")
     assert result.fits[2].settings["clustered"] == ["C:Photic->V1"]
@@ -192,7 +193,7 @@ def test_effects_fits_compares_and_predicts(command, mock_evidence, tmp_path):
         assert "There is no covariate 'dose'" in command(*arguments, "--predict", "dose")[0]
         assert "--exclude names sub-9" in command(*arguments, "--exclude", "sub-9")[0]
         assert not list(output.iterdir())
-        assert command(*arguments, "--predict", "age")[0] == 0
+        assert command(*arguments, "--predict", "age")[0] == NOT_CONVERGED
     found = pd.read_csv(output / "averaged_effects.csv")
     assert found["covariate"].tolist() == ["mean", "post", "age", "post:age"]
     predicted = pd.read_csv(output / "predictions.csv", index_col=0)
@@ -200,5 +201,5 @@ def test_effects_fits_compares_and_predicts(command, mock_evidence, tmp_path):
     again = ["effects", output / "fit.nc", "-o", tmp_path / "named", "--draws", 5]
     assert "--exclude cannot apply" in command(*again, "--exclude", "sub-1")[0]
     models = ["--hypothesis", "all=C", "--hypothesis", "null=none"]
-    assert command(*again, *models, "--family", "a=1-1", "--family", "b=null")[0] == 0
+    assert command(*again, *models, "--family", "a=1-1", "--family", "b=null")[0] == NOT_CONVERGED
     assert set(pd.read_csv(tmp_path / "named/effect_families.csv")["family"]) == {"a", "b"}

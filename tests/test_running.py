@@ -17,6 +17,8 @@ import numpy as np
 import psutil
 import pytest
 from builders import small_dcm_study
+from filelock import FileLock
+from toml_studies import write_tables, write_toml
 
 import groupbayes as gb
 from groupbayes.core.calls import public_call
@@ -230,3 +232,36 @@ def test_loo_takes_a_comparisons_fits(comparison):
     one, two = (az.loo(comparison.fits[k].idata, pointwise=True) for k in (1, 2))
     assert max(np.sum(each.pareto_k.values > 0.7) for each in (one, two)) <= 1
     assert two.elpd > one.elpd + 10
+
+
+def test_two_runs_cannot_share_a_checkpoint(tmp_path):
+    with FileLock(tmp_path / ".lock"), pytest.raises(gb.InputError, match="Another run is using"):
+        gb.fit(gb.Study.from_estimates([0.1, 0.5, 0.2], 0.1), 1, checkpoint=tmp_path, **BRIEF)
+
+
+@pytest.mark.slow
+def test_workers_end_when_the_main_process_is_killed(tmp_path):
+    (script := tmp_path / "run.py").write_text(
+        "import os, time\nfrom groupbayes.core.execution import local_processes\n"
+        "with local_processes(2) as pool:\n"
+        "    print(pool.submit(os.getpid).result(), flush=True)\n"
+        "    list(pool.map(time.sleep, [300, 300]))"
+    )
+    with python(script) as process:
+        worker = psutil.Process(int(process.stdout.readline()))
+        process.kill()
+        process.communicate(timeout=60)  # the workers hold its pipes open
+    assert not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::groupbayes.SamplingWarning")
+def test_a_warning_on_reading_is_kept_in_the_fit(tmp_path):
+    write_tables(tmp_path)
+    with (tmp_path / "sub-01/events.tsv").open("a") as file:
+        file.write("\n900\t1\tPhotic")
+    with pytest.warns(UserWarning, match="after the scans end"):
+        study = gb.read_study(write_toml(tmp_path)).select(["sub-01", "sub-02"])
+    with pytest.warns(gb.ExplainedVarianceWarning):
+        fit = gb.fit(study, "independent", **BRIEF)
+    assert any("after the scans end" in each for each in fit.diagnostics.problems)

@@ -57,10 +57,15 @@ def variances(link):
 @pytest.mark.parametrize(
     "changes", [lambda pc: {"M": {"pC": pc}}, lambda pc: {"options__pC": pc}], ids=["M", "options"]
 )
-def test_the_users_own_priors_are_noticed(tmp_path, changes):
+def test_the_users_own_priors_are_used_and_must_agree(tmp_path, changes):
     gb.read_study(write_subjects(tmp_path, **changes(variances(1 / 64))))
-    with pytest.warns(UserWarning, match=r"1 of 3.*sub-03.*A:V1->V5 \(mean 0.00781, SD 2\)"):
-        gb.read_study(write_subjects(tmp_path, **changes(variances(4))))
+    files = write_subjects(tmp_path, **changes(variances(4)))
+    assert gb.read_study(files[-1]).priors.at["A:V1->V5", "sd"] == 2
+    with pytest.raises(gb.InputError, match=r"sub-03.*its prior of A:V1->V5 is not that in"):
+        gb.read_study(files)
+    fixed = gb.read_study(write_subjects(tmp_path, **changes(variances(0)))[-1]).priors
+    assert fixed.at["A:V1->V5", "sd"] < 1e-4
+    assert not fixed.at["A:V1->V5", "clustered"]
 
 
 def reduced_dcm(seed, **options):

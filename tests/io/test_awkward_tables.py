@@ -63,7 +63,7 @@ def test_a_key_names_the_column_of_kinds(tmp_path, clean):
     named = write_toml(tmp_path, trial_type_column="stim_type", **ONE_INPUT)
     assert_same(gb.read_study(named), expected)
     every = ONE_INPUT | {"inputs": ["Task"], "connections": ["C:Task->V1"]}
-    with pytest.warns(UserWarning, match="stim_type holds several kinds"):
+    with pytest.raises(gb.InputError, match="stim_type holds several kinds"):
         gb.read_study(write_toml(tmp_path, **every))
     study = gb.read_study(write_toml(tmp_path, trial_type_column=False, **every))
     assert first(study).inputs.sum() * 0.5 == 3 * 16 + 4 * 10
@@ -108,11 +108,9 @@ def test_fmriprep_confounds_are_chosen_by_pattern(tmp_path, clean):
         gb.read_study(write_toml(tmp_path))
 
 
-def test_missing_delays_keep_their_default_with_one_warning(tmp_path, clean):
-    with pytest.warns(UserWarning, match="half the TR: delays = 1") as caught:
-        study = gb.read_study(write_toml(tmp_path, delays=None))
-    assert len(caught) == 1
-    assert_same(study, gb.read_study(write_toml(tmp_path, delays=2.0)))
+def test_missing_delays_are_half_the_tr(tmp_path, clean):
+    study = gb.read_study(write_toml(tmp_path, delays=None))
+    assert_same(study, gb.read_study(write_toml(tmp_path, delays=1.0)))
 
 
 @pytest.mark.parametrize(
@@ -176,10 +174,9 @@ def test_a_file_that_was_never_fetched_says_how_to_get_it(tmp_path, name):
 SCORES = pd.DataFrame(-300 + 5 * noise(6, 2), [f"s{n}" for n in range(6)], ["base", "full"])
 
 
-@pytest.mark.parametrize("name", ["age", "years_ill"])
-def test_a_column_that_is_no_model_is_questioned(tmp_path, name):
-    SCORES.assign(**{name: range(20, 26)}).to_csv(path := tmp_path / "lme.csv")
-    with pytest.warns(UserWarning, match=f"column {name} counts as a model"):
+def test_a_column_that_is_no_model_is_questioned(tmp_path):
+    SCORES.assign(years_ill=range(20, 26)).to_csv(path := tmp_path / "lme.csv")
+    with pytest.warns(UserWarning, match="column years_ill counts as a model"):
         gb.read_evidence(path)
     np.testing.assert_allclose(gb.read_evidence(path, models=["base", "full"]), SCORES)
 
@@ -203,7 +200,8 @@ def test_a_long_table_may_have_semicolons_and_decimal_commas(tmp_path):
 
 
 def test_covariates_can_be_chosen_and_their_levels_must_differ_clearly(tmp_path):
-    study, path = two_groups(), tmp_path / "participants.tsv"
+    study = gb.Study.from_estimates(noise(20), 0.1, subjects=[f"p{n}" for n in range(20)])
+    path = tmp_path / "participants.tsv"
     columns = {"age": range(20), "notes": "n/a", "sex": ["Male", "male ", "Female", "Female"] * 5}
     pd.DataFrame({"participant_id": study.subjects} | columns).to_csv(path, sep="\t", index=False)
     model = gb.build_model(study, 1, covariates=path, covariate_columns="age")

@@ -78,9 +78,8 @@ def test_rows_of_whole_numbers_are_values(read):
     assert read("800,5,5\n" * 4).shape == (4, 3)
 
 
-def test_a_code_page_is_named(read):
-    with pytest.warns(UserWarning, match="Windows-1252"):
-        assert read(WIDE.encode("cp1252")).index[0] == "Zoë"
+def test_code_pages_are_read(read):
+    assert read(WIDE.encode("cp1252")).index[0] == "Zoë"
     assert read(WIDE.replace("Zoë", "王").encode("gbk"), encoding="gbk").index[0] == "王"
 
 

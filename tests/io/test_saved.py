@@ -80,11 +80,11 @@ def test_a_file_is_replaced_only_on_request_and_only_when_complete(tmp_path, mon
     with pytest.raises(gb.InputError, match="overwrite=True"):
         result.save(path)
 
-    def fail_midway(tree, target, **options):
+    def fail_midway(target, content):
         target.write_text("half")
         raise OSError("disk full")
 
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail_midway)
+    monkeypatch.setattr(Path, "write_bytes", fail_midway)
     with pytest.raises(gb.InputError, match="disk full"):
         result.save(path, overwrite=True)
     assert [each.read_text() for each in tmp_path.iterdir()] == ["precious"]

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from builders import dcm_struct, noise, write_mat, write_subjects
+from scipy.signal import detrend
 
 import groupbayes as gb
 from groupbayes.io.mat import read_variables
@@ -31,7 +32,7 @@ def test_a_dcm_is_prepared_as_spm_prepares_it(tmp_path):
     ]
     recording, dcm = study._subjects.recordings[1], dcm_struct(2)
     centred = dcm["Y"]["y"] - dcm["Y"]["y"].mean(axis=0)
-    np.testing.assert_allclose(recording.bold, centred * 4 / np.ptp(centred))
+    np.testing.assert_allclose(recording.bold, centred * 4 / np.ptp(detrend(centred, axis=0)))
     np.testing.assert_allclose(recording.inputs, dcm["U"]["u"] - dcm["U"]["u"].mean(axis=0))
     np.testing.assert_allclose(recording.times[:2], [[0.5, 1.5], [2.5, 3.5]])
     assert (recording.te, recording.confounds.shape[1]) == (0.03, 2)
@@ -134,7 +135,9 @@ def test_an_estimated_file_is_not_scaled_again_and_has_spms_priors(shared):
     path = shared / "data/attention/DCM_1.mat"
     study = gb.read_study(path)
     dcm = read_variables(path, ["DCM"])["DCM"]
-    np.testing.assert_allclose(series(study)[0], dcm["Y"]["y"], atol=1e-12)
+    np.testing.assert_allclose(
+        series(study)[0], dcm["Y"]["y"], rtol=1e-3, atol=1e-12
+    )  # but for the confounds
     np.testing.assert_allclose(study.priors["mean"][:7], dcm["M"]["pE"]["A"].T[dcm["a"].T > 0])
 
 

@@ -53,7 +53,7 @@ def test_separate_fits_agree_when_they_share_the_hyperparameters():
     full = fit()
     shared = {"prior_precision": full.prior_precision, "noise_variance": full.noise_variance()}
     for kept, dropped in ((["x1"], ["x2", "x3"]), ([], ["x1", "x2", "x3"])):
-        reduced = fit(design=full.design[kept], **shared)
+        reduced = fit(design=full.design[kept], constant=False, **shared)
         gap = voxels(full.log_evidence()) - voxels(reduced.log_evidence())
         np.testing.assert_allclose(voxels(full.log_bayes_factor(dropped)), gap, atol=1e-8)
 

@@ -66,7 +66,7 @@ def test_clusters_follow_a_confound_until_it_is_included(tmp_path):
     ("table", "message"),
     [
         (AGE[:5], "no row for sub-6"),
-        (AGE.reset_index(drop=True), "no row for sub-1.*Name the subjects"),
+        (AGE.rename(index=str.upper), "only numbered"),
         (AGE.where(AGE != 24), "age is missing for sub-3"),
         (AGE * 0, "age is the same for all"),
         ({"age": AGE, "months": 12 * AGE + 1}, "age, months are collinear"),

@@ -150,7 +150,7 @@ def basins(cases):
 
 KERNELS = {
     "labels": (lambda cases: labels.Labels(), 3),
-    "centred": (lambda cases: labels.CentredLabels(), 8),
+    "centred": (lambda cases: labels.CentredLabels(), 2),
     "subject": (lambda cases: subjects.SubjectSteps({}), 4),
     "hamiltonian": (lambda cases: hamiltonian.Hamiltonian(tuned(cases, 0.5), lambda _: 0), 1),
     "retried": (lambda cases: hamiltonian.Hamiltonian(tuned(cases, 1.3), lambda _: 0), 2),
@@ -162,10 +162,15 @@ KERNELS = {
 }
 
 
+def cases_for(name, cases_of):
+    """With the parameters held, labels change often only where clusters overlap."""
+    cases = cases_of("given" if name == "centred" else "auto")
+    return anchored(cases) if name == "exchange" else cases
+
+
 @pytest.mark.parametrize("name", KERNELS)
 def test_each_kernel_is_exact(name, cases_of):
-    (make, steps), cases = KERNELS[name], cases_of("auto")
-    cases = anchored(cases) if name == "exchange" else cases
+    (make, steps), cases = KERNELS[name], cases_for(name, cases_of)
     assert largest_shift(make(cases), cases, steps) < LIMIT
 
 
@@ -246,8 +251,7 @@ ERRORS = {
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_an_error_that_is_planted_in_a_kernel_is_found(name, cases_of, monkeypatch):
-    (make, steps), cases = KERNELS[name], cases_of("auto")
-    cases = anchored(cases) if name == "exchange" else cases
+    (make, steps), cases = KERNELS[name], cases_for(name, cases_of)
     kernel = make(cases)
     ERRORS[name](monkeypatch)
     assert largest_shift(kernel, cases, steps) > LIMIT

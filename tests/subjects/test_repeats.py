@@ -139,7 +139,7 @@ def test_a_toml_finds_each_subjects_runs_and_sessions(tmp_path):
     assert "post-pre:A:V1->V5" in study.priors.index
     tables = study.predict(np.tile(study.priors["mean"], (3, 1)))
     assert {name: len(each) // 40 for name, each in tables.items()} == {"s1": 3, "s2": 1, "s3": 2}
-    with pytest.warns(UserWarning, match="measured from the session post"):
+    with pytest.raises(gb.InputError, match="List them in sessions"):
         gb.read_study(_write(tmp_path, names, series=series))
     with pytest.raises(gb.InputError, match="for the session later"):
         gb.read_study(_write(tmp_path, names, series=series, sessions=["pre", "later"]))

@@ -85,10 +85,10 @@ def test_bad_arrays_are_refused_by_name(changes, message):
         array_study(**changes)
 
 
-def test_frames_supply_region_names_and_must_agree_on_their_order():
-    frames = [pd.DataFrame(noise(40, 2), columns=names) for names in (["x", "y"], ["y", "x"])]
+def test_frames_supply_region_names_and_must_agree_on_them():
+    frames = [pd.DataFrame(noise(40, 2), columns=names) for names in (["x", "y"], ["y", "z"])]
     assert array_study(frames[:1], regions=None).priors.index[1] == "A:x->y"
-    with pytest.raises(gb.InputError, match="sub-2: the regions are y, x, but should be x, y"):
+    with pytest.raises(gb.InputError, match="sub-2: the regions are y, z, but should be x, y"):
         array_study(frames, regions=None)
 
 

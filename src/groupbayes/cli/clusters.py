@@ -99,6 +99,7 @@ def cluster(
         bool, Option("--white-noise", help="Do not learn the noise's autocorrelation.")
     ] = False,
     covariates: studies.Covariates = None,
+    formula: studies.Formula = None,
     covariate_columns: studies.Columns = None,
     exclude: studies.Exclude = None,
     session: studies.Sessions = None,
@@ -109,6 +110,8 @@ def cluster(
     ] = False,
     convention: studies.Convention = None,
     model: studies.Model = None,
+    subjects: studies.Subjects = None,
+    regions: studies.Regions = None,
     output: shared.Output = Path("groupbayes-results"),
     draws: shared.OpenDraws = None,
     tune: shared.Tune = 500,
@@ -126,8 +129,8 @@ def cluster(
 ) -> None:
     """Find out how many subgroups a DCM study has, and who belongs where."""
     reading = {"convention": convention, "model": model, "estimates": estimates}
-    study = studies.read_study(files, session, run, **reading)
-    study, table = studies.chosen(study, exclude, covariates, covariate_columns)
+    study = studies.read_study(files, session, run, subjects=subjects, regions=regions, **reading)
+    study, table = studies.chosen(study, exclude, covariates, covariate_columns, formula)
     if white_noise:
         study = study.with_priors(noise=gb.NoisePrior(autocorrelated=False))
     candidates = [

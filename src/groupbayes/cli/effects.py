@@ -43,13 +43,15 @@ def _rehearse(
     study: "gb.Study", options: dict[str, Any], candidates: dict[str, Any], predicted: Any
 ) -> None:
     """Refuse a mistyped name now, and not after the fit."""
+    from groupbayes.mixture.model.covariates import formula_of
     from groupbayes.mixture.model.hierarchy import make_hierarchy
     from groupbayes.mixture.model.settings import model_settings
     from groupbayes.mixture.results.effect_comparison import model_space
     from groupbayes.mixture.results.prediction import what_to_predict
 
-    given = [options[name] for name in ("clustered", "covariates", "covariate_columns")]
-    hierarchy = make_hierarchy(study, options["clusters"], None, *given)
+    given = options["clustered"], options["covariates"]
+    formula = formula_of(options["formula"], options["covariate_columns"])
+    hierarchy = make_hierarchy(study, options["clusters"], None, *given, formula)
     if hierarchy.is_independent:
         raise gb.InputError("Independent subjects share no effects. Leave --clusters out.")
     model_space(hierarchy, settings := model_settings(hierarchy), **candidates)
@@ -73,6 +75,7 @@ def effects(
         Argument(help="SPM DCM files, a quoted pattern, a GCM file, a study TOML or a saved fit."),
     ] = None,
     covariates: studies.Covariates = None,
+    formula: studies.Formula = None,
     covariate_columns: studies.Columns = None,
     clustered: studies.Clustered = None,
     exclude: studies.Exclude = None,
@@ -102,6 +105,8 @@ def effects(
     estimates: studies.Estimates = False,
     convention: studies.Convention = None,
     model: studies.Model = None,
+    subjects: studies.Subjects = None,
+    regions: studies.Regions = None,
     output: shared.Output = Path("groupbayes-effects"),
     draws: Annotated[
         int | None,
@@ -135,6 +140,7 @@ def effects(
         fit = _saved_fit(
             files[0],
             covariates=covariates,
+            formula=formula,
             covariate_columns=covariate_columns,
             clustered=clustered,
             exclude=exclude,
@@ -144,8 +150,10 @@ def effects(
         )
     else:
         reading = {"convention": convention, "model": model, "estimates": estimates}
-        study = studies.read_study(files, session, run, **reading)
-        study, table = studies.chosen(study, exclude, covariates, covariate_columns)
+        study = studies.read_study(
+            files, session, run, subjects=subjects, regions=regions, **reading
+        )
+        study, table = studies.chosen(study, exclude, covariates, covariate_columns, formula)
         count = int(clusters) if clusters.isdecimal() else clusters
         options: dict[str, Any] = {"clusters": count, "clustered": clustered or None, **table}
         _rehearse(study, options, candidates, predicted)

@@ -71,6 +71,7 @@ def maps(
         list[str] | None, Argument(help="For a GLM: 3D images, a quoted pattern or a 4D image.")
     ] = None,
     design: Annotated[Path | None, Option(help="A table with a row for each image.")] = None,
+    constant: Annotated[bool, Option(help="Whether the design must span a constant.")] = True,
     factor: Annotated[
         list[str] | None, Option(help="A numeric column that gets an indicator for each level.")
     ] = None,
@@ -135,6 +136,7 @@ def maps(
                 output,
                 overwrite,
                 design=design,
+                constant=constant,
                 factors=factor or (),
                 threshold=threshold,
                 ar_order=ar_order,

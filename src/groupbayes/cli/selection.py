@@ -55,7 +55,7 @@ def bms(
     overwrite: shared.Overwrite = False,
 ) -> None:
     """Find the most frequent model, or compare groups or conditions."""
-    from groupbayes.report.outputs import prepare, result_files, write_result
+    from groupbayes.report.outputs import prepare, result_files, show, write_result
 
     if between not in (("groups", "conditions") if len(files) > 1 else (None,)):
         raise gb.InputError("Give one file, or several with --between groups or conditions.")
@@ -95,4 +95,4 @@ def bms(
     if output:
         write_result(result, output, names)
     else:
-        print(result)
+        show(result)

@@ -30,6 +30,9 @@ Covariates = Annotated[
     Path | None, Option(help="A table with a row for each subject, or PEB's design matrix.")
 ]
 Columns = Annotated[str | None, Option(help="Use only these of its columns, separated by commas.")]
+Formula = Annotated[str | None, Option(help='Picks and combines them, as in "group * age + sex".')]
+Subjects = Annotated[str | None, Option(help="Their names, in order, separated by commas.")]
+Regions = Annotated[str | None, Option(help="Names in place of the files', separated by commas.")]
 Estimates = Annotated[
     bool, Option("--estimates", help="Use SPM's estimates instead of the series.")
 ]
@@ -45,6 +48,7 @@ def read_study(
             "Give the study's files, or --session for each session, or --run for each run. For "
             "runs within sessions, write a study TOML."
         )
+    options |= {key: items(options[key]) for key in ("subjects", "regions") if options[key]}
     if sessions:
         each = named("--session", sessions).items()
         return gb.Study.from_sessions({k: naming(k, gb.read_study, v, **options) for k, v in each})
@@ -54,7 +58,11 @@ def read_study(
 
 
 def chosen(
-    study: "gb.Study", exclude: list[str] | None, covariates: Path | None, columns: str | None
+    study: "gb.Study",
+    exclude: list[str] | None,
+    covariates: Path | None,
+    columns: str | None,
+    formula: str | None,
 ) -> tuple["gb.Study", dict[str, Any]]:
     """The subjects who stay, and the arguments that give a fit their covariates."""
     from groupbayes.mixture.model.covariates import read_covariates
@@ -69,4 +77,4 @@ def chosen(
         if covariates is not None and covariates.suffix.lower() == ".mat":  # its rows go by order
             table = read_covariates(covariates, study.subjects, wanted)
         study = study.select([name for name in study.subjects if name not in names])
-    return study, {"covariates": table, "covariate_columns": wanted}
+    return study, {"covariates": table, "covariate_columns": wanted, "formula": formula}

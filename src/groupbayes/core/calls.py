@@ -5,12 +5,15 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
+from contextvars import ContextVar
 from functools import wraps
 from types import FrameType
 from typing import Any
 
 from groupbayes.core.errors import WARNED
+
+CLEANUP: ContextVar[ExitStack] = ContextVar("cleanup")  # closed when the public call ends
 
 
 class Interrupt(BaseException):
@@ -94,7 +97,8 @@ def public_call[**P, T](function: Callable[P, T]) -> Callable[P, T]:
             and signal.getsignal(signal.SIGINT) is signal.default_int_handler
         )
         try:
-            with _CtrlC() if ours else nullcontext():
+            with ExitStack() as cleanup, _CtrlC() if ours else nullcontext():
+                cleanup.callback(CLEANUP.reset, CLEANUP.set(cleanup))
                 return function(*args, **kwargs)
         finally:
             WARNED.reset(token)

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from filelock import FileLock, Timeout
 
+from groupbayes.core.calls import CLEANUP
 from groupbayes.core.errors import InputError, listing
 from groupbayes.core.provenance import FORMAT_VERSION, provenance
 from groupbayes.core.saved import read_tree, write_tree
 
-_MANIFEST = "run.nc"
+_MANIFEST, _LOCK = "run.nc", ".lock"
 
 
 def digest(value: Any) -> str:
@@ -43,6 +45,18 @@ def seed_to_resume(folder: Any, random_seed: Any) -> Any:
     return random_seed
 
 
+def _claim(folder: Path) -> None:
+    """Until the public call ends. The system frees the lock if the process dies."""
+    try:
+        CLEANUP.get().enter_context(FileLock(folder / _LOCK).acquire(timeout=0))
+    except Timeout:
+        raise InputError(
+            f"Another run is using {folder}. Wait for it, or give another folder as checkpoint."
+        ) from None
+    except OSError as error:
+        raise InputError(f"{folder} cannot be written ({error}). Choose another place.") from error
+
+
 class Checkpoint:
     """Without a folder it keeps nothing. `settings` is all that decides the pieces."""
 
@@ -50,6 +64,7 @@ class Checkpoint:
         self.folder = None if folder is None else Path(folder).expanduser()
         if self.folder is None:
             return
+        _claim(self.folder)
         now = provenance("Checkpoint", settings())
         if not (self.folder / _MANIFEST).exists():
             if self.folder.is_dir() and any(self.folder.glob("*.nc")):

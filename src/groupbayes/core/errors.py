@@ -46,6 +46,7 @@ _KINDS: dict[str, type[ConvergenceWarning]] = {
     "no evidence of subgroups": PriorWarning,
     "too small to be subgroups": PriorWarning,
 }
+ON_READING = "On reading:"  # begins a problem of which the user was warned then
 WARNED: ContextVar[set[str] | None] = ContextVar("warned", default=None)  # in this public call
 
 
@@ -72,7 +73,7 @@ def warn_user(text: str, category: type[Warning] = UserWarning) -> None:
 
 def warn_doubtful(problems: Iterable[str]) -> None:
     """Raise one warning for each kind of problem."""
-    kinds = {text: problem_kind(text) for text in problems}
+    kinds = {text: problem_kind(text) for text in problems if ON_READING not in text}
     for kind in dict.fromkeys(kinds.values()):
         warn_user("\n".join(text for text in kinds if kinds[text] is kind), kind)
 
@@ -99,10 +100,22 @@ def real_array(name: str, values: Any) -> np.ndarray:
     raise InputError(f"{name} must be real numbers, in rows of equal length.")
 
 
+class Invented(str):
+    """A running number in place of a name. It looks like one, so it says what it is."""
+
+    among: int
+
+
+def _invented(stem: str, number: int, count: int) -> Invented:
+    name = Invented(f"{stem}{number:0{len(str(count))}d}")
+    name.among = count
+    return name
+
+
 def unique_names(what: str, names: Iterable[Any] | None, count: int, stem: str) -> tuple[str, ...]:
     """`count` distinct names: those given, or `stem` with a running number."""
     if names is None:
-        return tuple(f"{stem}{index + 1:0{len(str(count))}d}" for index in range(count))
+        return tuple(_invented(stem, index + 1, count) for index in range(count))
     texts = (names,) if isinstance(names, str) else tuple(str(name) for name in names)
     if len(texts) != count:
         raise InputError(f"{what}: got {len(texts)} names for {count}. Give one name each.")

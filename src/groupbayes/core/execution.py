@@ -1,17 +1,20 @@
 """Run pieces of work here or on any `concurrent.futures.Executor`."""
 
+import os
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
-from threading import RLock
+from threading import RLock, Thread
 from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from groupbayes.core.errors import InputError
+from groupbayes.core.errors import InputError, listing
+from groupbayes.core.provenance import versions
 
 _MOST_WAITING = 64  # bounds the memory that arguments and results hold
 _IDLE_SECONDS = 120
@@ -25,7 +28,30 @@ def checked_executor(executor: Any) -> Executor | None:
         raise InputError(
             f"executor must be a concurrent.futures.Executor; got {type(executor).__name__}."
         )
+    if type(executor).__module__.startswith("distributed"):  # its workers may be on other machines
+        _check_versions(executor)
     return executor
+
+
+def _check_versions(executor: Any) -> None:
+    own = versions()
+    for worker, found in executor._client.run(versions).items():
+        if other := [f"{name} {each}" for name, each in found.items() if own[name] != each]:
+            raise InputError(
+                f"The Dask worker {worker} has {listing(other)}, unlike this process. Install the "
+                "same versions on all."
+            )
+
+
+def _end_with(parent: int) -> None:
+    """A worker whose parent was killed would otherwise finish its chain for nobody."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    Thread(target=watch, daemon=True).start()
 
 
 def finished[T](
@@ -69,7 +95,9 @@ def local_processes(cores: int) -> Iterator[Executor | None]:
     # Where warnings are errors, that would end the thread and leave the work waiting for ever.
     warnings.filterwarnings("ignore", "A worker stopped while some jobs", UserWarning)
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    pool = _IDLE.pop(cores, None) or ProcessPoolExecutor(cores, timeout=_IDLE_SECONDS, env=threads)
+    pool = _IDLE.pop(cores, None) or ProcessPoolExecutor(
+        cores, timeout=_IDLE_SECONDS, env=threads, initializer=_end_with, initargs=(os.getpid(),)
+    )
     try:
         yield pool
     except BaseException:

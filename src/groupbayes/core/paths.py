@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -53,3 +53,10 @@ def find_files(files: Any, example: str) -> list[Path]:
     for path in paths:
         refuse_placeholder(path)
     return paths
+
+
+def without_shared_folder(names: Sequence[str]) -> list[str]:
+    """For a saved result. The folders above a study often hold people's names."""
+    paths = [Path(os.path.abspath(name)) for name in names]
+    shared = os.path.commonpath([path.parent for path in paths])
+    return [path.relative_to(shared).as_posix() for path in paths]

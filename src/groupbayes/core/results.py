@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from groupbayes.core.diagnostics import Diagnostics
+from groupbayes.core.saved import write_tree
 
 
 class Result:
@@ -27,8 +28,6 @@ class Result:
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> Path:
         """Write a netCDF file that `load` and ArviZ open. An existing file needs `overwrite`."""
-        from groupbayes.core.saved import write_tree
-
         return write_tree(self._tree, Path(path), overwrite)
 
     def _summary(self) -> list[str | pd.DataFrame]:

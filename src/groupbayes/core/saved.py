@@ -39,7 +39,8 @@ def write_tree(tree: xr.DataTree, path: Path, overwrite: bool) -> Path:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            tree.to_netcdf(partial, engine="h5netcdf", encoding=_compression(tree))
+            # In memory first, because HDF5 crashes the interpreter when the disk fills under it.
+            partial.write_bytes(tree.to_netcdf(engine="h5netcdf", encoding=_compression(tree)))
             os.replace(partial, path)
         finally:
             partial.unlink(missing_ok=True)

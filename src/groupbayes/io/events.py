@@ -14,6 +14,9 @@ from groupbayes.tables.numerals import is_numeral
 from groupbayes.tables.reading import Table, open_table
 
 _TYPE_WORDS = re.compile("type|cond|categ|kind", re.IGNORECASE)
+_NUMBERS = ("onset", "duration", "amplitude", "modulation")
+_LEADING_SCANS = 2
+_LONG = 100.0  # seconds; events of one kind that last so long and overlap are in milliseconds
 
 
 def _has(table: Table, name: str) -> bool:
@@ -56,6 +59,25 @@ def _binned(events: Table, bins: int, dt: float) -> np.ndarray:
     return values
 
 
+def _check_units(events: Table, seconds: float, tr: float) -> None:
+    """Of one kind of event. SPM too cuts off what lies just before the first scan."""
+    onsets, durations = (np.array(events.numbers(events.find(n))) for n in ("onset", "duration"))
+    order = onsets.argsort()
+    overlaps = np.diff(onsets[order]) < durations[order][:-1]
+    is_piled = len(overlaps) > 1 and overlaps.mean() > 0.5 and np.median(durations) >= _LONG
+    for row, onset, duration in zip(events.rows, onsets, durations, strict=True):
+        if onset < -_LEADING_SCANS * tr:
+            raise InputError(
+                f"line {row.line}: the event begins {-onset:g} s before the first scan. Count the "
+                "onsets from the start of the first scan that the series has."
+            )
+        if onset < seconds and (duration > 1.5 * seconds or is_piled):
+            raise InputError(
+                f"line {row.line}: the event lasts {duration:g} s, in a run of {seconds:g} s. Give "
+                "durations in seconds, not milliseconds."
+            )
+
+
 def _check_timing(events: Table, seconds: float, path: Path) -> None:
     late = sum(onset >= seconds for onset in events.numbers(events.find("onset")))
     text = f"{late} of {len(events.rows)} events start after the scans end, at {seconds:g} s."
@@ -89,15 +111,11 @@ def _question_kinds(table: Table, wanted: set[str]) -> None:
         typed = bool(_TYPE_WORDS.search(name))
         worded = not any(map(is_numeral, kinds)) and 2 * len(kinds) <= len(cells)
         if len(kinds) > 1 and (typed or worded or wanted & set(kinds)):
-            text = (
+            raise InputError(
                 f"column {name} holds several kinds of event ({listing(kinds, 4)}). To choose "
                 f'among them, set trial_type_column = "{name}". If every row is the input, set it '
                 "to false."
             )
-            if wanted & set(kinds):
-                raise InputError(text)
-            warn_user(f"Every row of the events was taken as the one input, but {text}")
-            return
 
 
 def _by_kind(table: Table, wanted: set[str], column: str | bool) -> dict[str, Table]:
@@ -117,6 +135,7 @@ def read_events(
     inputs: Mapping[str, Sequence[str]],
     bins: int,
     dt: float,
+    tr: float,
     column: str | bool | None,
     **options: str,
 ) -> np.ndarray:
@@ -124,7 +143,7 @@ def read_events(
 
     `column` holds those types. False means that every row is the one input.
     """
-    table = open_table(path, **options).with_header()
+    table = open_table(path, _NUMBERS, **options).with_header()
     listed = [sorted(set(map(_same_word, types))) for types in inputs.values()]
     if len(listed) == 1 and not column and (column is False or not _has(table, "trial_type")):
         if column is None:
@@ -136,4 +155,6 @@ def read_events(
         raise InputError(f"it has no events of {', '.join(inputs)}. Check the trial types.")
     _check_timing(replace(table, rows=sorted(used)), bins * dt, path)
     binned = {kind: _binned(own, bins, dt) for kind, own in sorted(kinds.items())}
+    for own in kinds.values():
+        _check_units(own, bins * dt, tr)
     return np.column_stack([np.sum([binned[kind] for kind in own], axis=0) for own in listed])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from groupbayes.core.errors import InputError, listing, naming, unique_names, warn_user
+from groupbayes.core.errors import InputError, listing, naming, unique_names
 from groupbayes.core.text import bare, is_subject_word
 from groupbayes.io.mat import field, read_variables
 from groupbayes.tables.cells import existing_file
@@ -29,7 +29,8 @@ def _mat_frame(path: Path, variable: str | None, criterion: str | None) -> pd.Da
     found: dict[str, Any] = {}
     for name, value in variables.items():
         # SPM keeps the same matrix under both kinds of analysis.
-        for each in (value, field(value, "DCM.ffx.F"), field(value, "DCM.rfx.F")):
+        results = [field(value, f"DCM.{kind}.F") for kind in ("ffx", "rfx")]
+        for each in (value, *(np.atleast_2d(each) for each in results if each is not None)):
             if isinstance(each, np.ndarray) and each.ndim == 2 and each.dtype.kind in "fiuc":
                 found[name] = each
     if len(found) > 1:
@@ -93,6 +94,11 @@ def _subject_column(table: Table, subject: Any) -> int | None:
         return table.find(subject)
     header, first = table.header or [], table.column(0)
     if named := [index for index, name in enumerate(header) if is_subject_word(name)]:
+        if any(table.column(each) != table.column(named[0]) for each in named):
+            raise InputError(
+                f"the columns {listing(header[each] for each in named)} could each name the "
+                "subjects. Choose one with the option subject."
+            )
         return named[0]
     if header[:1] == [""] or _is_text(first):
         return 0
@@ -179,6 +185,8 @@ def _is_long(table: Table) -> bool:
 def _wide_frame(table: Table, subject: int | None, models: Sequence[str] | None) -> pd.DataFrame:
     header = table.header
     places = [index for index in range(len(table.rows[0].cells)) if index != subject]
+    if header and subject is not None:
+        places = [index for index in places if not is_subject_word(header[index])]
     if header and subject and not header[0]:
         del places[0]  # pandas and R write their row numbers first
     if header and models is not None:
@@ -282,8 +290,9 @@ def read_evidence(
         if path.suffix.lower() == ".mat":
             frame = _mat_frame(path, variable, criterion)
         else:
-            table = open_table(path, sheet=sheet, encoding=encoding, decimal=decimal)
             columns = None if transpose else models
+            used = [value] if value else columns
+            table = open_table(path, used, sheet=sheet, encoding=encoding, decimal=decimal)
             frame = _table_frame(table, header, subject, columns, value, criterion)
         if transpose:
             subjects, names = _numbered(*frame.shape)
@@ -294,12 +303,11 @@ def read_evidence(
         if models is not None:
             kept = Table([], ".", list(frame.columns))
             frame = frame.iloc[:, [kept.find(name) for name in models]]
-        table_read = evidence_table(frame, criterion, chosen=models is not None)
         if criterion is None and (hints := list(filter(suggests_criterion, [path.stem, sheet]))):
-            warn_user(
-                f"{path} was read as log evidence, where higher is better, but the name {hints[0]} "
-                "suggests otherwise. Say what the values are with the option criterion."
+            raise InputError(
+                f"the name {hints[0]} suggests scores where lower is better. Say what the values "
+                "are with the option criterion, such as bic or log_evidence."
             )
-        return table_read
+        return evidence_table(frame, criterion, chosen=models is not None)
 
     return naming(str(path), read)

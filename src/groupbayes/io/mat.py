@@ -57,3 +57,15 @@ def field(struct: Any, path: str) -> Any:
     for name in path.split("."):
         struct = struct.get(name) if isinstance(struct, dict) else None
     return None if is_empty(struct) else dense(struct)
+
+
+def as_cells(value: Any) -> Any:
+    """A struct array is read as a struct of lists. This makes it a list of structs, like cells."""
+    if not isinstance(value, dict) or not value:
+        return value
+    lengths = {len(each) if isinstance(each, list) else 0 for each in value.values()}
+    if len(lengths) > 1 or 0 in lengths:
+        return value
+    return [
+        as_cells(dict(zip(value, own, strict=True))) for own in zip(*value.values(), strict=True)
+    ]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from groupbayes.core.errors import InputError, listing, unique_names, warn_user
+from groupbayes.core.errors import InputError, listing, unique_names
 from groupbayes.core.paths import natural_order
 from groupbayes.tables.toml import filled, words
 
@@ -97,9 +97,9 @@ def find_recordings(folder: Path, top: dict[str, Any], region: str) -> list[Key]
     if (count := len(places["subject"])) > _MOST_SUBJECTS:
         raise InputError(f"it has {count:,} subjects; the limit is {_MOST_SUBJECTS:,}.")
     if len(sessions := list(places["session"])) > 1 and not listed["session"]:
-        warn_user(
-            f"Changes are measured from the session {sessions[0]}, whose name comes first. To "
-            "choose, list the sessions in the TOML file, with the reference first."
+        raise InputError(
+            f"it has the sessions {listing(sessions)}. List them in sessions = [...], with the one "
+            "first from which changes are measured."
         )
     return sorted(
         keys, key=lambda key: [places[f][getattr(key, f)] for f in ("session", "subject", "run")]

@@ -1,13 +1,15 @@
 """Tables with a row for each scan: the regions' series, and confounds."""
 
-from fnmatch import fnmatchcase
 from pathlib import Path
 
 import numpy as np
 
 from groupbayes.core.errors import InputError, listing
+from groupbayes.core.text import bare
 from groupbayes.tables.numerals import is_numeral
-from groupbayes.tables.reading import Table, has_numbered_header, open_table
+from groupbayes.tables.reading import Table, has_numbered_header, matches, open_table
+
+_FMRIPREP = {"framewisedisplacement", "stddvars", "acompcor00", "tcompcor00", "globalsignal"}
 
 
 def _headed(table: Table, names: list[str] | None, scans: int | None) -> Table:
@@ -45,9 +47,15 @@ def _every_column(table: Table, names: list[str] | None) -> list[int]:
 
 def read_series(path: Path, regions: list[str], **options: str) -> np.ndarray:
     """Scan x region. Missing values stay, for the recording's check to place them."""
-    table = _headed(open_table(path, **options), regions, None)
+    table = _headed(whole := open_table(path, regions, **options), regions, None)
     if not table.rows:
         raise InputError("it has a header and no scans. Check that it is the right file.")
+    if lost := [line for line in whole.hollow if line < table.rows[-1].line]:
+        scan = 1 + sum(row.line < lost[0] for row in table.rows)
+        raise InputError(
+            f"line {lost[0]} has only empty cells, so scan {scan} may be missing, and later scans "
+            "would shift. Fill it in, or delete the line if it is no scan."
+        )
     places = list(map(table.find, regions)) if table.header else _every_column(table, regions)
     return _values(table, places)
 
@@ -60,11 +68,17 @@ def read_confounds(
     path: Path, names: list[str] | None, scans: int, **options: str
 ) -> tuple[np.ndarray, set[str]]:
     """Scan x confound, and those of `names` that match a column. A pattern need not."""
-    table = _headed(open_table(path, **options), names, scans)
+    table = _headed(open_table(path, names, **options), names, scans)
     header, found = table.header or [], dict[str, list[int]]()
+    if not names and len(_FMRIPREP & set(map(bare, header))) > 1:
+        raise InputError(
+            f"these are all {len(header)} of fMRIPrep's confounds, which are not meant to be used "
+            'together. Choose some, such as confound_columns = ["trans_?", "rot_?", "csf", '
+            '"white_matter", "cosine*"].'
+        )
     for name in names if names and header else []:
-        matches = [n for n, each in enumerate(header) if fnmatchcase(each.lower(), name.lower())]
-        found[name] = matches if is_pattern(name) else [table.find(name)]
+        fitting = [n for n, each in enumerate(header) if matches(each, name)]
+        found[name] = fitting if is_pattern(name) else [table.find(name)]
     chosen = list(dict.fromkeys(place for places in found.values() for place in places))
     places = chosen if found else _every_column(table, names)
     values = _values(table, places)

@@ -1,13 +1,21 @@
 """Turn one of SPM's DCM structs into a network and a recording."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from groupbayes.core.errors import InputError, positive_number, real_array, unique_names, warn_user
+from groupbayes.core.errors import (
+    InputError,
+    listing,
+    positive_number,
+    real_array,
+    unique_names,
+    warn_user,
+)
 from groupbayes.io.mat import field, texts
-from groupbayes.io.spm_estimates import posterior_means, vector
+from groupbayes.io.spm_estimates import is_meeg, posterior_means, region_names, series_scale, vector
 from groupbayes.subjects.dcm.network import Convention, Network
 from groupbayes.subjects.dcm.recording import Recording, make_recording
 
@@ -33,7 +41,7 @@ def _refuse_other_kinds(dcm: dict[str, Any]) -> None:
     analysis = "".join(texts(field(dcm, "options.analysis"))).upper()
     inputs = field(dcm, "U.u")
     kinds = {
-        "a DCM for M/EEG": field(dcm, "xY.Dfile") is not None or analysis in ("ERP", "IND", "PHA"),
+        "a DCM for M/EEG": is_meeg(dcm),
         "a spectral DCM": analysis == "CSD" or _is_set(dcm, "induced"),
         "a two-state DCM": _is_set(dcm, "two_state"),
         "a stochastic DCM": _is_set(dcm, "stochastic"),
@@ -48,10 +56,12 @@ def _refuse_other_kinds(dcm: dict[str, Any]) -> None:
             raise InputError(f"this is {kind}. {_THROUGH_ESTIMATES}")
 
 
+def _width(series: Any) -> int:
+    return np.shape(series)[1] if np.ndim(series) > 1 else 1
+
+
 def _names(what: str, given: list[str], series: Any, stem: str) -> tuple[str, ...]:
-    return unique_names(
-        what, given or None, np.shape(series)[1] if np.ndim(series) > 1 else 1, stem
-    )
+    return unique_names(what, given or None, _width(series), stem)
 
 
 def _paged(dcm: dict[str, Any], name: str, regions: int, pages: int) -> Any:
@@ -93,6 +103,18 @@ def shared_options(dcm: dict[str, Any]) -> dict[str, bool]:
     return switches | {"induced": spectral or _is_set(dcm, "induced")}
 
 
+def with_regions(dcm: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    """Renamed by position. A file that has the same names in another order is refused."""
+    own = region_names(dcm)
+    if len(np.atleast_2d(field(dcm, "a") if not own else np.eye(len(own)))) != len(names):
+        raise InputError(f"regions: got {len(names)} names. Give one for each region.")
+    if moved := [name for n, name in enumerate(own) if name in names and name != names[n]]:
+        raise InputError(
+            f"it has {listing(moved)} in another place than regions has. Reorder them."
+        )
+    return dcm | {"Sname": list(names), "Y": (field(dcm, "Y") or {}) | {"name": list(names)}}
+
+
 def read_network(dcm: dict[str, Any], regions: tuple[str, ...], inputs: tuple[str, ...]) -> Network:
     return Network.from_masks(
         _required(dcm, "a"),
@@ -110,7 +132,8 @@ def read_dcm(dcm: dict[str, Any], convention: Convention) -> tuple[Network, Reco
     regions = _names(
         "regions", texts(field(dcm, "Y.name")) or texts(field(dcm, "xY.name")), bold, "R"
     )
-    causes = _names("inputs", texts(field(dcm, "U.name")), inputs, "U")
+    # SPM counts the inputs by the columns, and ignores any further names.
+    causes = _names("inputs", texts(field(dcm, "U.name"))[: _width(inputs)], inputs, "U")
     network = read_network(dcm, regions, causes)
     te = field(dcm, "TE")
     recording = make_recording(
@@ -124,6 +147,7 @@ def read_dcm(dcm: dict[str, Any], convention: Convention) -> tuple[Network, Reco
         delays=_delays(dcm),
         confounds=field(dcm, "Y.X0"),
         centre_inputs=_is_set(dcm, "centre"),
+        scaled_by=series_scale(dcm),
     )
     if means := posterior_means(dcm):
         priors = network.parameters(convention)

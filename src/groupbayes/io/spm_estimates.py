@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from groupbayes.core.errors import InputError, real_array, unique_names
+from groupbayes.core.errors import InputError, positive_number, real_array, unique_names
 from groupbayes.io.mat import dense, field, texts
 from groupbayes.subjects.laplace import Laplace
 
@@ -35,6 +35,7 @@ def _labels(name: str, size: int, regions: tuple[str, ...], inputs: tuple[str, .
         "B": links if ":" in name else [f"{gate}:{link}" for gate in inputs for link in links],
         "C": [f"{source}->{target}" for source in inputs for target in regions],
         "D": [f"{gate}:{link}" for gate in regions for link in links],
+        "delay": links,
         "transit": list(regions),
     }.get(name.split(":")[0], [])
     paged = name in ("B", "D") and size < len(known) and size % len(links) == 0
@@ -43,17 +44,32 @@ def _labels(name: str, size: int, regions: tuple[str, ...], inputs: tuple[str, .
     return [name] if size == 1 else [f"{name}:{number + 1}" for number in range(size)]
 
 
+def region_names(dcm: dict[str, Any]) -> list[str]:
+    keys = "Sname", "Y.name", "xY.name"
+    return next((found for key in keys if (found := texts(field(dcm, key)))), [])
+
+
+def is_meeg(dcm: dict[str, Any]) -> bool:
+    analysis = "".join(texts(field(dcm, "options.analysis"))).upper()
+    has_sources = field(dcm, "xY.Dfile") is not None or isinstance(field(dcm, "Ep.A"), list)
+    return has_sources or analysis in ("ERP", "IND", "PHA")
+
+
+def series_scale(dcm: dict[str, Any]) -> float:
+    """The factor by which SPM's estimation has multiplied the series."""
+    scale = field(dcm, "Y.scale")
+    return 1.0 if scale is None else positive_number("Y.scale", scale)
+
+
 def _places(dcm: dict[str, Any], struct: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The names of the regions and the inputs, or numbers where the file has none."""
-    regions = next(
-        (found for key in ("Sname", "Y.name", "xY.name") if (found := texts(field(dcm, key)))), []
-    )
+    regions = region_names(dcm)
     a, c = field(dcm, "a") if field(struct, "A") is None else field(struct, "A"), field(struct, "C")
     count = len(regions) or (len(a) if isinstance(a, np.ndarray) else 1)
     inputs, driven = texts(field(dcm, "U.name")), vector(c).size // count
     return (
         unique_names("regions", regions or None, count, "R"),
-        unique_names("inputs", inputs if len(inputs) == driven else None, driven, "U"),
+        unique_names("inputs", inputs[:driven] if len(inputs) >= driven else None, driven, "U"),
     )
 
 
@@ -71,10 +87,11 @@ def full_covariance(name: str, value: Any, size: int) -> np.ndarray:
 
 def _parameter_names(dcm: dict[str, Any], struct: Any) -> list[str]:
     regions, inputs = _places(dcm, struct)
+    renamed = {"D": "delay"} if is_meeg(dcm) else {}
     return [
         label
         for name, values in _leaves("", struct)
-        for label in _labels(name, values.size, regions, inputs)
+        for label in _labels(renamed.get(name, name), values.size, regions, inputs)
     ]
 
 
@@ -120,4 +137,5 @@ def read_estimate(dcm: dict[str, Any]) -> Laplace:
         prior[np.ix_(free, free)],
         float(evidence[0]),
         dict(zip(("regions", "inputs"), map(list, _places(dcm, parts["Ep"])), strict=True)),
+        series_scale(dcm),
     )

@@ -1,5 +1,6 @@
-"""Notice when a DCM file asks SPM for other priors than the usual ones."""
+"""The priors that a DCM file asks SPM for."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,48 +8,55 @@ import numpy as np
 from groupbayes.core.errors import InputError, listing
 from groupbayes.io.mat import field
 from groupbayes.io.spm_estimates import by_parameter, full_covariance, vector
+from groupbayes.subjects.laplace import ALIKE, looks_learned
 from groupbayes.subjects.protocol import Parameters
 
+_FIXED = 1e-10  # the variance that stands for none
 
-def _requested(dcm: dict[str, Any], usual: Parameters) -> tuple[dict[str, float], ...]:
-    """Means and variances by name. As in SPM, M overrides options, which override the masks."""
-    mean, variance = (
-        next((each for key in keys if (each := field(dcm, key)) is not None), None)
-        for keys in (("M.pE", "options.pE"), ("M.pC", "options.pC"))
-    )
+
+def _given(dcm: dict[str, Any], source: str) -> tuple[dict[str, float], dict[str, float]]:
+    """The means and variances in M or in options, by name."""
+    mean, variance = field(dcm, f"{source}.pE"), field(dcm, f"{source}.pC")
     means = by_parameter(dcm, mean) if isinstance(mean, dict) else {}
     if variance is None:
-        # SPM takes the values in b, c and d as variances.
-        variances = by_parameter(dcm, {key.upper(): field(dcm, key) for key in "bcd"})
-        if (precision := vector(field(dcm, "options.precision"))).size == 1:
-            variances |= {name: 1 / precision[0] for name in usual.names if name[:2] == "A:"}
-        return means, variances
-    names = list(means or by_parameter(dcm, variance if isinstance(variance, dict) else {}))
-    return means, dict(
-        zip(names, full_covariance("pC", variance, len(names)).diagonal(), strict=True)
-    )
+        return means, {}
+    shaped = [variance, field(dcm, "M.pE"), field(dcm, "Ep")]
+    names = list(means or by_parameter(dcm, next((e for e in shaped if isinstance(e, dict)), {})))
+    covariance = full_covariance(f"{source}.pC", variance, len(names))
+    # Over 8 regions SPM projects the prior, and PEB replaces it. The first one is then restored.
+    if np.count_nonzero(covariance - np.diag(covariance.diagonal())) or looks_learned(means):
+        return {}, {}
+    return means, dict(zip(names, covariance.diagonal(), strict=True))
 
 
-def unused_priors(dcm: dict[str, Any], usual: Parameters) -> str:
-    """The parameters for which the file's prior is not `usual`, in words; empty if none."""
-    try:
-        means, variances = _requested(dcm, usual)
-    except InputError:
-        return "parameters that cannot be told from the file"
-    rows = zip(usual.names, usual.mean, usual.variance, strict=True)
-    expected = {name: (mean, variance) for name, mean, variance in rows}
-    expected |= {
-        name: (0.0, 0.0) for name in variances if name not in expected and name[1:2] == ":"
-    }
-    given = {
-        name: (means.get(name, mean), variances.get(name, variance))
-        for name, (mean, variance) in expected.items()
-    }
-    return listing(
-        (
-            f"{name} (mean {mean:.3g}, SD {abs(variance) ** 0.5:.3g})"
-            for name, (mean, variance) in given.items()
-            if not np.allclose((mean, variance), expected[name], rtol=0.02, atol=1e-8)
-        ),
-        4,
+def requested_priors(dcm: dict[str, Any], usual: Parameters) -> Parameters:
+    """As in SPM, M overrides options, which override the masks."""
+    # SPM takes the values in b, c and d as variances.
+    masks = by_parameter(dcm, {key.upper(): field(dcm, key) for key in "bcd"})
+    means, variances = dict[str, float](), {name: abs(each) for name, each in masks.items() if each}
+    if (precision := vector(field(dcm, "options.precision"))).size == 1:
+        variances |= {name: np.exp(-precision[0]) for name in usual.names if name[:2] == "A:"}
+    for source in ("options", "M"):
+        own = _given(dcm, source)
+        means, variances = means | own[0], variances | own[1]
+    is_on = {n: variances.get(n) or means.get(n) for n in means | variances if n[1:2] == ":"}
+    if further := [name for name, on in is_on.items() if on and name not in usual.names]:
+        raise InputError(f"its priors switch on {listing(further)}. Add that to the masks too.")
+    mean, variance = (
+        np.array([own.get(*pair) for pair in zip(usual.names, default, strict=True)])
+        for own, default in ((means, usual.mean), (variances, usual.variance))
     )
+    is_free = variance > _FIXED
+    return Parameters(usual.names, mean, np.maximum(variance, _FIXED), usual.clustered & is_free)
+
+
+def shared_priors(places: Sequence[str], priors: Sequence[Parameters]) -> Parameters:
+    first, sd = priors[0], np.sqrt(priors[0].variance)
+    for place, own in zip(places, priors, strict=True):
+        gaps = np.maximum(np.abs(own.mean - first.mean), np.abs(np.sqrt(own.variance) - sd)) / sd
+        if gaps.max() > ALIKE:
+            raise InputError(
+                f"{place}: its prior of {listing(np.array(first.names)[gaps > ALIKE], 4)} is not "
+                f"that in {places[0]}. Give every subject the same M.pE and M.pC, or remove them."
+            )
+    return first

@@ -7,25 +7,26 @@ from typing import Any, NamedTuple
 
 from groupbayes.core.calls import public_call
 from groupbayes.core.errors import (
+    WARNED,
     InputError,
     listing,
     naming,
     unique_names,
-    warn_user,
     whole_number,
 )
+from groupbayes.core.labels import BIDS_SUBJECT
 from groupbayes.core.paths import find_files, refuse_placeholder
-from groupbayes.io.mat import read_variables, texts
+from groupbayes.io.mat import as_cells, read_variables, texts
 from groupbayes.io.recordings import check_distinct
-from groupbayes.io.spm import read_dcm, refuse_average, shared_options
+from groupbayes.io.spm import read_dcm, refuse_average, shared_options, with_regions
 from groupbayes.io.spm_estimates import read_estimate
-from groupbayes.io.spm_priors import unused_priors
+from groupbayes.io.spm_priors import requested_priors, shared_priors
 from groupbayes.io.study_toml import read_study_toml
 from groupbayes.subjects.dcm.model import DcmSubjects
 from groupbayes.subjects.dcm.network import Convention, Network, find_convention
 from groupbayes.subjects.dcm.recording import Recording
 from groupbayes.subjects.laplace import quadratic_subjects
-from groupbayes.subjects.protocol import Subjects
+from groupbayes.subjects.protocol import Parameters, Subjects
 from groupbayes.subjects.study import Study
 
 
@@ -33,11 +34,12 @@ class _Entry(NamedTuple):
     place: str  # for messages
     parts: tuple[str, ...]  # for the subject's name
     dcm: dict[str, Any]
+    is_numbered: bool  # whether it is one of several in a GCM
 
 
 def _column(cells: Any, model: int | None) -> list[Any]:
     """The subjects of a cell array or struct array, which is subjects x models."""
-    rows = cells if isinstance(cells, list) else [cells]
+    rows = cells if isinstance(cells := as_cells(cells), list) else [cells]
     rows = [row if isinstance(row, list) else [row] for row in rows]
     count = min(map(len, rows), default=1)
     if model is None and count > 1:
@@ -98,12 +100,14 @@ def _entries(path: Path, model: int | None, listed: bool = False) -> Iterator[_E
                 place,
                 (*parts, f"sub-{index:0{len(str(len(cells)))}d}") if len(cells) > 1 else parts,
                 cell,
+                len(cells) > 1,
             )
         elif not listed and len(names := texts(cell)) == 1:
             yield from _entries(naming(place, _listed_file, names[0], path), None, listed=True)
         else:
             raise InputError(
-                f"{place}: this is neither a DCM nor a file name. Fill the cell or remove it."
+                f"{place}: this is neither a DCM nor a file name. Fill the cell or remove it. "
+                "MATLAB's strings cannot be read, so save names with cellstr."
             )
 
 
@@ -114,6 +118,11 @@ def _subject_names(entries: Sequence[_Entry]) -> list[str]:
         if entry.parts in seen:
             raise InputError(f"{entry.place}: this file is given twice. List each subject once.")
         seen.append(entry.parts)
+    if any(entry.is_numbered for entry in entries):
+        return list(unique_names("subjects", None, len(entries), "sub-"))
+    labels = [label for parts in seen for label in BIDS_SUBJECT.findall("/".join(parts))[-1:]]
+    if len(set(labels)) == len(entries):
+        return labels
     if len(entries) == 1:
         return [entries[0].parts[-1]]
     shared = set.intersection(*(set(parts) for parts in seen))
@@ -140,12 +149,17 @@ def _other_names(own: Sequence[str], first: Sequence[str]) -> str:
 
 
 def _read_all[T](
-    paths: list[Path], model: int | None, reader: Callable[[dict[str, Any]], T]
+    paths: list[Path],
+    model: int | None,
+    regions: Sequence[str] | None,
+    reader: Callable[[dict[str, Any]], T],
 ) -> tuple[list[str], list[str], list[T]]:
     """Each subject's name and place, and what `reader` makes of the DCM."""
     entries, found, options = list[_Entry](), [], []
     for entry in (entry for path in paths for entry in _entries(path, model)):
         naming(entry.place, refuse_average, entry.dcm)
+        if regions is not None:
+            entry = entry._replace(dcm=naming(entry.place, with_regions, entry.dcm, regions))
         options.append(naming(entry.place, shared_options, entry.dcm))
         for name in (name for name in options[0] if options[0][name] != options[-1][name]):
             # A kind of DCM that cannot be read at all has a better message.
@@ -167,32 +181,30 @@ def _check_alike(places: Sequence[str], differences: Iterable[str]) -> None:
         if difference:
             raise InputError(
                 f"{place}: compared with {places[0]}, this DCM {difference}. Give every subject "
-                "the same network, with regions and inputs in the same order."
+                "the same network, with regions and inputs in the same order. If only a region's "
+                "name differs, name them all with regions= (--regions)."
             )
 
 
-def _dcm_subjects(paths: list[Path], model: int | None, rules: Convention) -> DcmSubjects:
-    def read(dcm: dict[str, Any]) -> tuple[Network, Recording, str]:
+def _series_study(
+    paths: list[Path], model: int | None, regions: Sequence[str] | None, rules: Convention
+) -> tuple[Subjects, Parameters]:
+    def read(dcm: dict[str, Any]) -> tuple[Network, Recording, Parameters]:
         network, recording = read_dcm(dcm, rules)
-        own = unused_priors(dcm, network.parameters(rules)) if rules.name == "spm" else ""
-        return network, recording, own
+        usual = network.parameters(rules)
+        return network, recording, requested_priors(dcm, usual) if rules.name == "spm" else usual
 
-    names, places, found = _read_all(paths, model, read)
+    names, places, found = _read_all(paths, model, regions, read)
     networks, recordings, priors = zip(*found, strict=True)
     _check_alike(places, (_difference(each, networks[0]) for each in networks))
     check_distinct(places, [each.bold for each in recordings], "series")
-    if unusual := [(place, text) for place, text in zip(places, priors, strict=True) if text]:
-        warn_user(
-            f"The priors in {len(unusual)} of {len(places)} DCMs are not SPM12's defaults, and are "
-            f"not used. {unusual[0][0]} has its own in M, options or the masks, for "
-            f"{unusual[0][1]}. Set them with study.with_priors, and take a connection that has no "
-            "variance out of the masks."
-        )
-    return DcmSubjects(names, recordings, networks[0], rules)
+    return DcmSubjects(names, recordings, networks[0], rules), shared_priors(places, priors)
 
 
-def _estimated_subjects(paths: list[Path], model: int | None) -> Subjects:
-    names, places, fits = _read_all(paths, model, read_estimate)
+def _estimated_subjects(
+    paths: list[Path], model: int | None, regions: Sequence[str] | None
+) -> Subjects:
+    names, places, fits = _read_all(paths, model, regions, read_estimate)
     _check_alike(places, (_other_names(each.names, fits[0].names) for each in fits))
     check_distinct(places, [each.mean for each in fits], "estimates")
     return quadratic_subjects(names, places, fits)
@@ -205,6 +217,7 @@ def read_study(
     convention: str | None = None,
     model: int | None = None,
     subjects: Sequence[str] | None = None,
+    regions: Sequence[str] | None = None,
     estimates: bool = False,
 ) -> Study:
     """Read a study of DCMs, from SPM's files or from a study TOML.
@@ -218,7 +231,10 @@ def read_study(
     model : int, optional
         The column, from 1, of a GCM that holds several models.
     subjects : list of str, optional
-        Names. The default is the part of each path that tells the subjects apart.
+        Names. The default is the label such as sub-07 in each path, or else the part of it that
+        tells the subjects apart. The DCMs inside a GCM are only numbered.
+    regions : list of str, optional
+        Names, in the DCMs' order, in place of those in the files.
     estimates : bool
         Use SPM's posterior, with its prior divided out, instead of the data. That is an
         approximation, and it takes any kind of DCM.
@@ -230,19 +246,21 @@ def read_study(
     rules = find_convention("spm" if convention is None else convention)
     model = None if model is None else whole_number("model", model, 1)
     paths = find_files(files, "DCM*.mat")
+    regions = None if regions is None else unique_names("regions", regions, len(regions), "")
     found: Subjects
+    priors = None
     if toml := [path for path in paths if path.suffix.lower() == ".toml"]:
-        if len(paths) > 1 or estimates or model:
+        if len(paths) > 1 or estimates or model or regions:
             raise InputError(
-                f"{toml[0]} is a whole study. Give it without files, model or estimates."
+                f"{toml[0]} is a whole study. Give it without files, model, regions or estimates."
             )
         found = naming(str(toml[0]), read_study_toml, toml[0], convention)
     elif estimates:
         if convention is not None:
             raise InputError("Estimates keep the convention they were made in. Leave it out.")
-        found = _estimated_subjects(paths, model)
+        found = _estimated_subjects(paths, model, regions)
     else:
-        found = _dcm_subjects(paths, model, rules)
+        found, priors = _series_study(paths, model, regions, rules)
     if subjects is not None:
         found.names = unique_names("subjects", subjects, len(found.names), "")
-    return Study(found)
+    return Study(found, priors, sorted(WARNED.get() or ()))

@@ -24,7 +24,7 @@ from groupbayes.io.series import read_confounds, read_series
 from groupbayes.io.voi import read_spm_inputs, read_vois
 from groupbayes.subjects.dcm.model import DcmSubjects
 from groupbayes.subjects.dcm.network import Convention, Network, find_convention
-from groupbayes.subjects.dcm.recording import Recording, make_recording, warn_of_default_delays
+from groupbayes.subjects.dcm.recording import Recording, make_recording
 from groupbayes.subjects.protocol import Subjects
 from groupbayes.subjects.repeats import joined_runs, joined_sessions
 from groupbayes.tables.cells import existing_file
@@ -76,7 +76,8 @@ class _Files:
             path = self._path("series")
             bold = naming(str(path), read_series, path, list(names), **self._options)
         if "confounds" in self._settings:
-            confounds = self._confounds(len(bold))
+            own = self._confounds(len(bold))
+            confounds = own if confounds is None else np.column_stack([confounds, own])
         elif "confound_columns" in self._settings:
             raise InputError("confound_columns needs confounds. Give the path of that table.")
         return bold, confounds, session
@@ -101,7 +102,7 @@ class _Files:
         bins = int(np.ceil(scans * tr / dt - 1e-9))
         if (column := settings.get("trial_type_column")) not in (None, False):
             filled("trial_type_column", column, str, '"stim_type", or false')
-        values = naming(str(path), read_events, path, inputs, bins, dt, column, **self._options)
+        values = naming(str(path), read_events, path, inputs, bins, dt, tr, column, **self._options)
         return {"inputs": values, "dt": dt, "tr": tr}
 
 
@@ -133,8 +134,6 @@ def _recording(
         for key, default in (("centre_inputs", False), ("rescale", True))
     }
     more = {"te": settings.get("te", 0.04), "delays": settings.get("delays")}
-    if more["delays"] is None:
-        warn_of_default_delays(timing["tr"], rules)
     recording = make_recording(
         network, rules, bold=bold, confounds=confounds, **timing, **switches, **more
     )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from groupbayes.core.errors import InputError, listing, naming, real_array, unique_names, warn_user
+from groupbayes.core.labels import subject_column
 from groupbayes.core.text import level_name, levels_of, names_subjects
 from groupbayes.images.grids import Source
 from groupbayes.maps.names import matched_rows
@@ -16,9 +17,8 @@ from groupbayes.tables.reading import read_table
 
 def _labels(frame: pd.DataFrame) -> pd.Series | None:
     """The column or the index that says whose each row is."""
-    for name, column in frame.items():
-        if names_subjects(name, column):
-            return column
+    if (name := subject_column(frame)) is not None:
+        return frame[name]
     if "" in frame and not frame[""].map(level_name).str.isdecimal().all():
         return frame[""].rename("1")
     index = frame.index
@@ -47,7 +47,7 @@ def design_matrix(
         design = pd.DataFrame(values).rename(columns=lambda index: f"x{index + 1}")
     frame = pd.DataFrame(design).rename(columns=str)
     factors = [factors] if isinstance(factors, str) else list(factors)
-    labels = _labels(frame)
+    labels = naming(place, _labels, frame)
     needed = labels is not None and labels.name in factors
     rows, note = naming(place, matched_rows, frame, labels, sources, needed)
     lines = np.arange(len(frame)) if rows is None else np.array(rows)
@@ -84,3 +84,13 @@ def design_matrix(
                 columns.append(column.map(level_name).eq(level).to_numpy(float))
     matrix = np.reshape(columns, (-1, volumes)).T
     return pd.DataFrame(matrix, columns=list(unique_names(place, names, len(names), ""))), note
+
+
+def require_constant(matrix: np.ndarray) -> None:
+    """Without one, the images' mean would pass for an effect."""
+    fitted = matrix @ np.linalg.lstsq(matrix, np.ones(len(matrix)))[0]
+    if not np.allclose(fitted, 1, atol=1e-4):
+        raise InputError(
+            "The design has no constant, so the images' mean would count as an effect. Add a "
+            "column of ones, or pass constant=False (--no-constant) to go without."
+        )

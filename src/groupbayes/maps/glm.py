@@ -15,11 +15,12 @@ from groupbayes.core.calls import public_call
 from groupbayes.core.diagnostics import Diagnostics
 from groupbayes.core.errors import InputError, listing, real_array, warn_doubtful, whole_number
 from groupbayes.core.execution import checked_executor, progress_bars
+from groupbayes.core.paths import without_shared_folder
 from groupbayes.core.provenance import provenance
 from groupbayes.images.grids import Grid, Source, one_volume, open_images
 from groupbayes.images.stack import Stack
 from groupbayes.maps.autoregressive import AutoregressiveNoise
-from groupbayes.maps.design import design_matrix
+from groupbayes.maps.design import design_matrix, require_constant
 from groupbayes.maps.empirical_bayes import Estimates, estimate
 from groupbayes.maps.result import INTEGRATED, MARK, PLUG_IN, Maps
 from groupbayes.maps.white import WhiteNoise
@@ -113,6 +114,7 @@ def fit_maps(
     *,
     mask: Any = None,
     factors: Sequence[str] | str = (),
+    constant: bool = True,
     method: str | None = None,
     keep_zeros: bool = False,
     noise_covariance: Any = None,
@@ -138,6 +140,8 @@ def fit_maps(
     mask : image, optional
     factors : list of str
         Numeric columns to turn into an indicator for each level, as text columns always are.
+    constant : bool
+        Whether the design must span a constant.
     method : {"integrated", "plug-in"}, optional
         The default integrates each voxel's noise variance out. "plug-in" is the paper's form, with
         w ~ Normal(0, 1 / prior_precision) and estimated variances. Giving `prior_precision`,
@@ -185,6 +189,8 @@ def fit_maps(
     method, noise_variance = _method(method, prior_precision, noise_variance, covariance)
     frame, matching = design_matrix(design, factors, sources)
     matrix, names = frame.to_numpy(), list(frame.columns)
+    if constant:
+        require_constant(matrix)
     if noise_variance is None and len(names) >= len(frame):
         raise InputError(
             f"{len(names)} regressors for {len(frame)} images leave nothing to estimate the noise "
@@ -214,7 +220,7 @@ def fit_maps(
     }
     tree = xr.DataTree.from_dict({"grid": stack.grid.to_dataset(), "glm": xr.Dataset(glm)})
     settings = {
-        "images": [each.name for each in sources],
+        "images": without_shared_folder([each.name for each in sources]),
         "regressors": names,
         "method": method,
         "notes": [matching, *stack.notes()],

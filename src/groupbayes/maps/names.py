@@ -8,12 +8,11 @@ from pathlib import Path
 import pandas as pd
 
 from groupbayes.core.errors import InputError, listing
+from groupbayes.core.labels import BIDS_SUBJECT
 from groupbayes.core.text import level_name
 from groupbayes.images.grids import Source
 
 type _Words = tuple[str, ...]
-
-_BIDS = re.compile(r"(?<![A-Za-z0-9])sub-[A-Za-z0-9]+")
 
 
 def _words(text: str) -> _Words:
@@ -43,7 +42,7 @@ def _paths(sources: Sequence[Source]) -> list[str] | None:
 
 
 def _bids_names(paths: Sequence[str]) -> list[str] | None:
-    found = [_BIDS.findall(path) for path in paths]
+    found = [BIDS_SUBJECT.findall(path) for path in paths]
     return [each[-1] for each in found] if all(found) else None
 
 

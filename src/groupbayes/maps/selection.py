@@ -28,6 +28,7 @@ from groupbayes.core.errors import (
     whole_number,
 )
 from groupbayes.core.execution import checked_executor, finished, progress_bars
+from groupbayes.core.paths import without_shared_folder
 from groupbayes.core.provenance import provenance
 from groupbayes.core.results import Result
 from groupbayes.core.seeds import root_seed
@@ -265,7 +266,8 @@ def compare_model_maps(
     checks = _problems(joined["se"].values, target_se)
     checks.problems.extend(stack.problems())
     tree = xr.DataTree.from_dict({"grid": stack.grid.to_dataset(), "selection": joined})
-    files = {name: [each.name for each in own] for name, own in sources.items()}
+    short = iter(without_shared_folder([each.name for each in every]))
+    files = {name: [next(short) for _ in own] for name, own in sources.items()}
     tree.attrs = provenance(
         "ModelMaps", settings | {"images": files, "notes": [note, *stack.notes()]}
     ) | {"diagnostics": json.dumps(asdict(checks))}

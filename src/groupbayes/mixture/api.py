@@ -24,6 +24,7 @@ from groupbayes.core.errors import (
 from groupbayes.core.provenance import provenance
 from groupbayes.evidence.integration import worst_rhat
 from groupbayes.mixture.evidence.candidate import evidence_problems
+from groupbayes.mixture.model.covariates import formula_of
 from groupbayes.mixture.model.hierarchy import MAX_CLUSTERS, Hierarchy, make_hierarchy
 from groupbayes.mixture.model.prior import ClusterPrior
 from groupbayes.mixture.results.comparison import ClusterComparison, group_name, within_error
@@ -88,6 +89,7 @@ def fit(
     prior: ClusterPrior | None = None,
     clustered: str | Sequence[str] | None = None,
     covariates: Any = None,
+    formula: str | None = None,
     covariate_columns: str | Sequence[str] | None = None,
     model: Any = None,
     draws: int | None = None,
@@ -118,10 +120,13 @@ def fit(
         Which parameters the clusters describe: names, groups such as "B" or "transit", or
         wildcards; "*" is all. The default for a DCM is A, B, C and D.
     covariates : DataFrame or path, optional
-        A row for each subject, named in the index or in a column called subject. Every other column
+        A row for each subject, named in the index or in a column called subject. Each covariate
         gets an effect on each clustered parameter, shared by the clusters. Text is categorical.
+    formula : str, optional
+        Picks and combines the columns, as in "group * age + sex". C(site) makes numbers
+        categories. The default is every column.
     covariate_columns : str or list of str, optional
-        Use only these columns of `covariates`.
+        A formula without interactions, as a list of columns.
     model : pymc.Model, optional
         From `build_model` with the same arguments, with your own variables and terms added. The
         fit then has them in its posterior. What cannot be sampled exactly is refused.
@@ -160,7 +165,13 @@ def fit(
     seed = seed_to_resume(checkpoint, random_seed)
     options = make_options(draws, tune, chains, cores, seed, progressbar, sampler, effort)
     hierarchy = make_hierarchy(
-        study, clusters, prior, clustered, covariates, covariate_columns, max_clusters
+        study,
+        clusters,
+        prior,
+        clustered,
+        covariates,
+        formula_of(formula, covariate_columns),
+        max_clusters,
     )
     if sampler == "nuts" and hierarchy.learns_count:
         raise InputError(
@@ -222,6 +233,7 @@ def compare_clusters(
     prior: ClusterPrior | None = None,
     clustered: str | Sequence[str] | None = None,
     covariates: Any = None,
+    formula: str | None = None,
     covariate_columns: str | Sequence[str] | None = None,
     draws: int | None = None,
     tune: int = 500,
@@ -248,7 +260,7 @@ def compare_clusters(
         integration's limit of work.
     target_se : float
         The integration stops at this standard error.
-    covariates, covariate_columns, log_likelihood
+    covariates, formula, covariate_columns, log_likelihood
         As in `fit`. The candidate "independent" has no population, and so no effects.
     sensitivity : bool or list of float
         Repeat the comparison with cluster priors that many times as wide; True is 0.5 and 2. Each
@@ -287,7 +299,7 @@ def compare_clusters(
             *(
                 ()
                 if isinstance(each, str) and each == INDEPENDENT
-                else (covariates, covariate_columns)
+                else (covariates, formula_of(formula, covariate_columns))
             ),
         )
         for each in clusters

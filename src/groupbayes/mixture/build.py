@@ -8,6 +8,7 @@ import pymc as pm
 
 from groupbayes.core.candidates import AUTO, Clusters
 from groupbayes.core.errors import InputError
+from groupbayes.mixture.model.covariates import formula_of
 from groupbayes.mixture.model.hierarchy import MAX_CLUSTERS, make_hierarchy
 from groupbayes.mixture.model.prior import ClusterPrior
 from groupbayes.mixture.model.pymc_model import pymc_model
@@ -22,6 +23,7 @@ def build_model(
     prior: ClusterPrior | None = None,
     clustered: str | Sequence[str] | None = None,
     covariates: Any = None,
+    formula: str | None = None,
     covariate_columns: str | Sequence[str] | None = None,
     max_clusters: int = MAX_CLUSTERS,
     labels: bool = False,
@@ -42,7 +44,13 @@ def build_model(
     ('cluster', 'clustered')
     """
     hierarchy = make_hierarchy(
-        study, clusters, prior, clustered, covariates, covariate_columns, max_clusters
+        study,
+        clusters,
+        prior,
+        clustered,
+        covariates,
+        formula_of(formula, covariate_columns),
+        max_clusters,
     )
     if labels and hierarchy.clusters < 2:
         raise InputError("labels=True needs two clusters or more. Leave labels out.")

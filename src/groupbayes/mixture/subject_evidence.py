@@ -14,7 +14,14 @@ from threadpoolctl import threadpool_limits
 from groupbayes.core.calls import public_call
 from groupbayes.core.candidates import INDEPENDENT
 from groupbayes.core.diagnostics import Diagnostics, diagnose
-from groupbayes.core.errors import InputError, listing, naming, unique_names, warn_doubtful
+from groupbayes.core.errors import (
+    ON_READING,
+    InputError,
+    listing,
+    naming,
+    unique_names,
+    warn_doubtful,
+)
 from groupbayes.core.seeds import stream
 from groupbayes.evidence.bridge import bridge_sampling, can_bridge
 from groupbayes.mixture.model.hierarchy import Hierarchy, make_hierarchy
@@ -107,6 +114,7 @@ def subject_evidence(
         table = pd.DataFrame(found, list(hierarchy.subjects.names))
         values[model], errors[model] = table["value"], table["se"].to_dict()
         problems += [f"Model {model}: {each}" for each in _check("model", raw).problems]
+        problems += [f"Model {model}: {ON_READING} {each}" for each in hierarchy.doubts]
         if len(rough := table.index[~(table["se"] <= _MOST_SE)]):
             problems.append(
                 f"Model {model}: the standard error is above {_MOST_SE} for {listing(rough)}. "

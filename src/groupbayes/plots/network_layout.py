@@ -1,5 +1,6 @@
 """Where a network's nodes, arrows and labels go. All lengths are in points."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import permutations
@@ -12,6 +13,9 @@ _LOOP, _INPUT, _GAP = 11.0, 26.0, 3.0
 _APART = np.array([8.0, 2.0])  # two labels side by side would read as one
 _COLLISION = 20.0  # the least cost of a label that covers something
 _MOST_REORDERED = 7
+_SIDE = re.compile(
+    r"^[lr](?=[a-z]?[A-Z])|(?i:^(left|right)|^[lr]h?[_\-. ]|[_\-. ]([lr]h?|left|right)$)"
+)
 
 
 @dataclass(frozen=True)
@@ -39,12 +43,34 @@ def chords(regions: Sequence[str], connections: Sequence[Connection]) -> int:
     return sum(max(pair) - min(pair) not in (1, len(regions) - 1) for pair in pairs)
 
 
+def _side(region: str) -> int:
+    """-1 for a name such as lFFA, left_amygdala or IFG_L, 1 for the right, and 0 for neither."""
+    found = _SIDE.search(region)
+    return 0 if found is None else -1 if found[0].strip("_-. ")[0] in "lL" else 1
+
+
+def _angles(count: int) -> np.ndarray:
+    return (
+        np.pi * (0.5 + (1 - 2 * np.arange(count)) / count) if count > 1 else np.array([np.pi / 2])
+    )
+
+
 def untangled(regions: Sequence[str], connections: Sequence[Connection]) -> list[str]:
-    """The order with the fewest arrows across the ring. A tie keeps the order given."""
+    """Left is left, and then the fewest arrows cross the ring. A tie keeps the order given."""
+    across, sides = np.cos(_angles(len(regions))).round(9), {each: _side(each) for each in regions}
     if len(regions) > _MOST_REORDERED:
-        return list(regions)
-    orders = ([regions[0], *rest] for rest in permutations(regions[1:]))
-    return min(orders, key=lambda order: chords(order, connections))
+        places = np.argsort(np.argsort(across, kind="stable"))
+        return (
+            [sorted(regions, key=sides.__getitem__)[n] for n in places]
+            if any(sides.values())
+            else list(regions)
+        )
+
+    def faults(order: Sequence[str]) -> tuple[int, int]:
+        crossed = np.sum(across * [sides[each] for each in order] < 0)
+        return int(crossed), chords(order, connections)
+
+    return list(min(permutations(regions), key=faults))
 
 
 def _direction(angle: float | np.ndarray) -> np.ndarray:
@@ -63,9 +89,8 @@ class Ring:
     def of(cls, regions: Sequence[str], node_radius: float, free_length: float) -> "Ring":
         """`free_length` is the room between two neighbours."""
         count = len(regions)
-        angles = np.pi * (0.5 + (1 - 2 * np.arange(count)) / count) if count > 1 else [np.pi / 2]
         radius = (node_radius + free_length / 2) / np.sin(np.pi / count) if count > 1 else 0.0
-        return cls(dict(zip(regions, angles, strict=True)), radius, node_radius)
+        return cls(dict(zip(regions, _angles(count), strict=True)), radius, node_radius)
 
     def centre(self, region: str) -> np.ndarray:
         return self.radius * _direction(self.angles[region])

@@ -8,6 +8,8 @@ from typing import Any
 
 from groupbayes.core.errors import InputError
 
+UNCONVERGED: list[str] = []  # what the running command has shown, for its exit status
+
 
 def _try_writing(path: Path) -> None:
     """Leaves what exists as it is."""
@@ -42,6 +44,12 @@ def result_files(stem: str, tables: Iterable[str]) -> list[str]:
     return [f"{stem}.nc", f"{stem}.png", *(f"{name}.csv" for name in tables)]
 
 
+def show(result: Any) -> None:
+    print(f"\n{result}\n")
+    if not result.diagnostics.converged:
+        UNCONVERGED.append(type(result).__name__)
+
+
 def write_result(
     result: Any, folder: Path, files: list[str], images: dict[str, Any] | None = None, *plot: Any
 ) -> None:
@@ -52,7 +60,7 @@ def write_result(
     from groupbayes.tables.csv import write_csv
 
     matplotlib.use("agg")
-    print(f"\n{result}\n")
+    show(result)
     result.save(folder / files[0], overwrite=True)
     for name in files[2:]:  # an earlier run's table must not pass for this one's
         (folder / name).unlink(missing_ok=True)

@@ -113,6 +113,9 @@ def infer(
     diagnostics = with_evidence_check(
         found.diagnostics, float(summary["log_bayes_factor_se"]), "the omnibus risk"
     )
+    diagnostics = replace(
+        diagnostics, problems=diagnostics.problems + table.attrs.get("problems", [])
+    )
     criterion = table.attrs.get("criterion", "log_evidence")
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = provenance(kind, {"criterion": criterion, **options.settings(), **settings}) | {

@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from groupbayes.core.errors import InputError, real_array, unique_names
+from groupbayes.core.errors import InputError, naming, real_array, unique_names
+from groupbayes.core.labels import has_labels, in_order_of, subject_column
+from groupbayes.core.text import level_name
 from groupbayes.subjects.protocol import Expansion, Parameters, Report
 
 _PREDICTIVE_DRAWS, _PREDICTIVE_VALUES = (15, 100), 500_000  # a chain
+_FAILED = 100.0  # times the variance between the estimates, in one estimate's error
 
 
 def covariance_root(name: str, matrix: np.ndarray) -> np.ndarray:
@@ -110,14 +113,59 @@ def _per_subject(covariances: Any, subjects: int, count: int) -> np.ndarray:
     )
 
 
+def _with_subjects(table: pd.DataFrame) -> pd.DataFrame:
+    name = subject_column(table)
+    return table if name is None else table.set_index(name).rename(index=level_name)
+
+
+def _by_label(
+    means: pd.DataFrame, covariances: Any, subjects: Any, parameters: Any
+) -> tuple[pd.DataFrame, Any]:
+    """The covariances in the order of the means."""
+    means = naming("means", _with_subjects, means)
+    rows, columns = (list(map(level_name, axis)) for axis in means.axes)
+
+    def ordered(table: Any, first: list[str]) -> Any:
+        table = in_order_of(table, first, "The rows of covariances")
+        is_frame = isinstance(table, pd.DataFrame)
+        return in_order_of(table, columns, "The columns of covariances", 1) if is_frame else table
+
+    if isinstance(covariances, list | tuple):
+        covariances = [ordered(each, columns) for each in covariances]
+    elif isinstance(covariances, pd.DataFrame | pd.Series):
+        table = _with_subjects(covariances) if covariances.ndim > 1 else covariances
+        is_shared = set(map(level_name, table.index)) == set(columns) != set(rows)
+        covariances = ordered(table, columns if is_shared else rows)
+    for given, own, what in ((subjects, rows, "subjects"), (parameters, columns, "parameters")):
+        if given is not None and set(given) == set(own) and list(given) != own:
+            raise InputError(f"{what} has the labels of means in another order. Leave it out.")
+    return means, covariances
+
+
+def _default_priors(names: tuple[str, ...], means: np.ndarray, errors: np.ndarray) -> Parameters:
+    """The units are unknown, so they come from the estimates. Those of failed fits have no say."""
+    usual = np.median(errors, axis=0)
+    spread = (1.5 * np.median(np.abs(means - np.median(means, axis=0)), axis=0)) ** 2
+    counts = errors <= _FAILED * (usual + spread)
+    variance = means.var(axis=0, where=counts) + usual
+    return Parameters(
+        names, means.mean(axis=0, where=counts), 4 * variance, np.ones(len(names), bool)
+    )
+
+
 def gaussian_subjects(
     means: Any, covariances: Any, subjects: Sequence[str] | None, parameters: Sequence[str] | None
 ) -> GaussianSubjects:
-    if isinstance(means, pd.DataFrame):
-        subjects = list(means.index) if subjects is None else subjects
-        parameters = list(means.columns) if parameters is None else parameters
-        if isinstance(covariances, pd.DataFrame) and covariances.shape == means.shape:
-            covariances = covariances.reindex_like(means)
+    if isinstance(means, pd.DataFrame | pd.Series):
+        means, covariances = _by_label(
+            pd.DataFrame(means) if means.ndim > 1 else means.to_frame(),
+            covariances,
+            subjects,
+            parameters,
+        )
+        subjects = list(means.index) if subjects is None and has_labels(means.index) else subjects
+        has_names = parameters is None and has_labels(means.columns)
+        parameters = list(means.columns) if has_names else parameters
     table = real_array("means", means)
     table = table[:, None] if table.ndim == 1 else table
     if table.ndim != 2 or not table.size:
@@ -134,7 +182,5 @@ def gaussian_subjects(
         covariance_root(f"{name}: the covariance", m)
         for name, m in zip(names, matrices, strict=True)
     ]
-    # The units are unknown, so the default prior takes its centre and width from the estimates.
-    variance = table.var(axis=0) + np.median(np.diagonal(matrices, axis1=1, axis2=2), axis=0)
-    priors = Parameters(labels, table.mean(axis=0), 4 * variance, np.ones(len(labels), dtype=bool))
+    priors = _default_priors(labels, table, np.diagonal(matrices, axis1=1, axis2=2))
     return GaussianSubjects(names, priors, table, np.array(roots))

@@ -1,6 +1,6 @@
 """Subjects known by a Gaussian posterior, from which the prior that made it is divided out."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from groupbayes.subjects.estimates import covariance_root
 from groupbayes.subjects.protocol import Expansion, Parameters, Report
 
 _TRUSTED, _ALONG_RIDGES = 2.0, 1.5  # prior SDs
+ALIKE = 0.1  # prior SDs; SPM's versions differ by less
 _ROUNDING = 1e-3  # of the data's precision, in units of the prior's
 _NO_VARIANCE = 1e-9  # of a prior's correlation matrix
 _USUAL_MEANS = 4  # SPM gives the connections at most this many different prior means
@@ -24,6 +25,7 @@ class Laplace(NamedTuple):
     prior_covariance: np.ndarray
     log_evidence: float
     layout: dict[str, list[str]] | None = None  # the regions and the inputs, in SPM's order
+    scaling: float = 1.0  # of the series, by SPM
 
 
 def _reduced_root(prior: np.ndarray) -> np.ndarray | None:
@@ -45,6 +47,13 @@ def _variances(prior: np.ndarray) -> np.ndarray:
     return np.diag(prior) / np.sum(np.linalg.qr(basis)[0] ** 2, axis=1)
 
 
+def looks_learned(means: Mapping[str, float]) -> bool:
+    """Whether prior means are a group's, as after PEB."""
+    return (
+        len({each for name, each in means.items() if name[:2] in ("A:", "B:", "C:")}) > _USUAL_MEANS
+    )
+
+
 def _question_priors(places: Sequence[str], fits: Sequence[Laplace]) -> None:
     first = fits[0]
     if any(_reduced_root(fit.prior_covariance) is not None for fit in fits):
@@ -54,20 +63,20 @@ def _question_priors(places: Sequence[str], fits: Sequence[Laplace]) -> None:
         )
         return
     for place, fit in zip(places, fits, strict=True):
-        own, expected = ([f.prior_mean, np.diag(f.prior_covariance)] for f in (fit, first))
-        if not np.allclose(own, expected, rtol=0.01, atol=1e-8):
+        if looks_learned(dict(zip(fit.names, fit.prior_mean, strict=True))):
+            raise InputError(
+                f"{place}: its prior means look learned, as after PEB, so the group's data would "
+                "count twice. Give the DCMs as they were estimated before PEB."
+            )
+    sd = np.sqrt(np.diag(first.prior_covariance))
+    for place, fit in zip(places, fits, strict=True):
+        gaps = fit.prior_mean - first.prior_mean, np.sqrt(np.diag(fit.prior_covariance)) - sd
+        if np.any(np.abs(gaps) > ALIKE * sd):
             warn_user(
-                f"{place} has other priors than {places[0]}, whose priors the study takes. If PEB "
-                "set them, they hold the group's data: give the DCMs as they were before PEB, or "
-                "use with_priors."
+                f"{place} has other priors than {places[0]}, whose priors the study takes. Each "
+                "subject's own are divided out. Use with_priors to choose the study's."
             )
             return
-    pairs = zip(first.names, first.prior_mean, strict=True)
-    if len({mean for name, mean in pairs if name[:2] in ("A:", "B:", "C:")}) > _USUAL_MEANS:
-        warn_user(
-            f"The prior means in {places[0]} look learned, as after PEB. If so, they hold the "
-            "group's data: give the DCMs as they were before PEB, or use with_priors."
-        )
 
 
 def _likelihood(fit: Laplace) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
@@ -121,14 +130,31 @@ class QuadraticSubjects:
         parameters: Parameters,
         terms: Expansion,
         layout: dict[str, list[str]] | None = None,
+        scalings: np.ndarray | None = None,
     ) -> None:
         self.names, self.parameters, self._terms = tuple(names), parameters, terms
-        self._layout = layout or {}
+        self._layout, self._scalings = (
+            layout or {},
+            np.ones(len(names)) if scalings is None else scalings,
+        )
+
+    def scalings(self) -> np.ndarray:
+        return self._scalings
+
+    def rescaled(self, scalings: np.ndarray) -> "QuadraticSubjects":
+        """The response is nearly proportional to C, so C takes the change of scale."""
+        drives = [name.startswith("C:") for name in self.parameters.names]
+        factors, old = np.where(drives, (scalings / self._scalings)[:, None], 1.0), self._terms
+        precision = old.precision / (factors[:, None] * factors[:, :, None])
+        terms = Expansion(old.anchor * factors, old.value, old.gradient / factors, precision)
+        return QuadraticSubjects(self.names, self.parameters, terms, self._layout, scalings)
 
     def take(self, indices: np.ndarray) -> "QuadraticSubjects":
         terms = Expansion(*(part[indices] for part in self._terms))
         names = [self.names[n] for n in indices]
-        return QuadraticSubjects(names, self.parameters, terms, self._layout)
+        return QuadraticSubjects(
+            names, self.parameters, terms, self._layout, self._scalings[indices]
+        )
 
     def rough_gradient(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         anchor, value, gradient, precision = self._terms
@@ -173,4 +199,6 @@ def quadratic_subjects(
         clustered | (not clustered.any()),
     )
     terms = Expansion(*map(np.array, zip(*parts, strict=True)))
-    return QuadraticSubjects(names, parameters, terms, first.layout)
+    return QuadraticSubjects(
+        names, parameters, terms, first.layout, np.array([fit.scaling for fit in fits])
+    )

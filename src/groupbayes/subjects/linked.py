@@ -172,13 +172,14 @@ class LinkedSubjects:
         return starts
 
     def like(self, description: dict[str, Any]) -> "LinkedSubjects":
-        return self._each(
+        found = self._each(
             lambda part: (
                 part.subjects.like(description)
                 if isinstance(part.subjects, HasNoiseChoice)
                 else part.subjects
             )
         )
+        return found.rescaled(found.scalings())
 
     def with_noise(self, prior: Any) -> "LinkedSubjects":
         return self._each(lambda part: part.subjects.with_noise(prior))  # type: ignore[attr-defined]

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from groupbayes.core.errors import InputError, listing, unique_names, warn_user
+from groupbayes.core.labels import check_joinable
 from groupbayes.subjects.estimates import GaussianSubjects
 from groupbayes.subjects.linked import LinkedSubjects, Part
 from groupbayes.subjects.protocol import Parameters, Subjects, change_name
@@ -92,6 +93,7 @@ def _shared_priors(parts: Mapping[str, Recorded]) -> Parameters:
 def _checked(parts: Mapping[str, Recorded], what: str) -> Parameters:
     _check_alike(parts, what)
     _check_shared_subjects(parts, what)
+    check_joinable({label: subjects.names for label, (subjects, _) in parts.items()}, what)
     return _shared_priors(parts)
 
 
@@ -112,9 +114,10 @@ def _linked(
         for (label, (subjects, _)), matrix in zip(parts.items(), matrices, strict=True)
     ]
     linked = LinkedSubjects(list(names), parameters, joined, sessions)
-    _check_distinct(linked, "session" if sessions else "run")
     # A factor of its own for each recording would make shared parameters mean different things.
-    return linked.rescaled(linked.scalings())
+    linked = linked.rescaled(linked.scalings())
+    _check_distinct(linked, "session" if sessions else "run")
+    return linked
 
 
 def joined_runs(runs: Mapping[str, Recorded]) -> LinkedSubjects:

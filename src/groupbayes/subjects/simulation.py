@@ -64,7 +64,7 @@ def _draw_subjects(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Parameters and noise-free BOLD. As in the paper, unstable subjects are drawn again."""
     network, convention = spec.network, spec.convention
-    times = reading_times(spec.scans, len(network.regions), spec.tr, spec.dt, None, convention)
+    times = reading_times(spec.scans, len(network.regions), spec.tr, spec.dt, spec.tr, convention)
     design = Recording(
         times * 0,
         times[:, :0],
@@ -114,7 +114,8 @@ def simulate_specification(spec: Specification, rng: np.random.Generator) -> tup
     timing: dict[str, Any] = {"inputs": spec.inputs, "tr": spec.tr, "dt": spec.dt, "te": spec.te}
     # SPM's rescaling would change what the true parameters mean.
     recordings = [
-        make_recording(network, convention, bold=bold, rescale=False, **timing) for bold in series
+        make_recording(network, convention, bold=bold, rescale=False, delays=spec.tr, **timing)
+        for bold in series
     ]
     study = Study(DcmSubjects(names, recordings, network, convention))
     subjects, parameters = pd.Index(names, name="subject"), study.priors.index

@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from groupbayes.core.errors import InputError, listing, naming, real_array, unique_names
-from groupbayes.subjects.dcm.arrays import axes, column_names, for_each
+from groupbayes.core.errors import InputError, listing, real_array, unique_names
+from groupbayes.subjects.dcm.arrays import array_subjects
 from groupbayes.subjects.dcm.model import DcmSubjects
-from groupbayes.subjects.dcm.network import Network, find_convention
 from groupbayes.subjects.dcm.noise import NoisePrior
-from groupbayes.subjects.dcm.recording import make_recording, warn_of_default_delays
 from groupbayes.subjects.estimates import gaussian_subjects
 from groupbayes.subjects.linked import LinkedSubjects
 from groupbayes.subjects.protocol import Parameters, Subjects, prior_moments
@@ -28,6 +26,10 @@ def _recorded(what: str, labels: Sequence[Any], studies: Sequence[Any]) -> dict[
     return {label: (study._subjects, study._parameters) for label, study in parts.items()}
 
 
+def _doubts_of(studies: Sequence["Study"]) -> list[str]:
+    return [doubt for study in studies for doubt in study._doubts]
+
+
 class Study:
     """Subjects who share one model.
 
@@ -36,9 +38,12 @@ class Study:
     subjects. A study never changes: its methods return a new one.
     """
 
-    def __init__(self, subjects: Subjects, parameters: Parameters | None = None) -> None:
+    def __init__(
+        self, subjects: Subjects, parameters: Parameters | None = None, doubts: Sequence[str] = ()
+    ) -> None:
         self._subjects = subjects
         self._parameters = parameters or subjects.parameters
+        self._doubts = list(doubts)  # the warnings on reading, which every result repeats
 
     @classmethod
     def from_estimates(
@@ -57,10 +62,11 @@ class Study:
         Parameters
         ----------
         means : array or DataFrame, subject x parameter
-            Estimates that no prior has shrunk. A DataFrame supplies the names.
+            Estimates that no prior has shrunk. A DataFrame supplies the names, also from a
+            column headed subject.
         covariances : array
             Of shape (subject, parameter, parameter); or variances as (subject, parameter); or one
-            matrix for all.
+            matrix for all. DataFrames and Series are matched by label.
         subjects, parameters : list of str, optional
             Names.
 
@@ -107,12 +113,11 @@ class Study:
             Repetition time, input bin and echo time, in seconds.
         a, b, c, d : array
             SPM's masks: a is (to, from), b (to, from, input), c (region, input) and d (to, from,
-            gating region). Self-connections are always present.
+            gating region). Self-connections are always present. DataFrames are matched by label.
         confounds : array, scan x confound, optional
             Projected out, together with a constant.
         delays : array (region,), optional
-            When in the TR each region is acquired, in seconds. Half the TR is usual. The
-            default is the whole TR, with a warning.
+            When in the TR each region is acquired, in seconds. The default is half the TR.
         centre_inputs : bool
             Subtract each input's mean.
         convention : {"spm", "raman", "huge"}
@@ -120,47 +125,16 @@ class Study:
         subjects, regions, input_names : list of str, optional
             Names.
         """
-        if axes(bold) != 3:
-            raise InputError("bold must be a list with one table, scan x region, for each subject.")
-        count = len(bold)
-        names = unique_names("subjects", subjects, count, "sub-")
-        rules = find_convention(convention)
-        values = {
-            "bold": list(bold),
-            **{
-                name: for_each(name, value, depth, count)
-                for name, value, depth in [
-                    ("inputs", inputs, 2),
-                    ("confounds", confounds, 2),
-                    ("delays", delays, 1),
-                    ("tr", tr, 0),
-                    ("dt", dt, 0),
-                    ("te", te, 0),
-                ]
-            },
+        each = {
+            "inputs": inputs,
+            "confounds": confounds,
+            "delays": delays,
+            "tr": tr,
+            "dt": dt,
+            "te": te,
         }
-        network = Network.from_masks(
-            a,
-            b,
-            c,
-            d,
-            column_names("regions", regions, values["bold"], names, len(np.atleast_2d(a)), "R"),
-            column_names("inputs", input_names, values["inputs"], names, None, "U"),
-        )
-        recordings = [
-            naming(
-                name,
-                make_recording,
-                network,
-                rules,
-                centre_inputs=centre_inputs,
-                **{key: each[n] for key, each in values.items()},
-            )
-            for n, name in enumerate(names)
-        ]
-        if lacking := [n for n, each in enumerate(values["delays"]) if each is None]:
-            warn_of_default_delays(values["tr"][lacking[0]], rules)
-        return cls(DcmSubjects(names, recordings, network, rules))
+        names = {"subjects": subjects, "regions": regions, "inputs": input_names}
+        return cls(array_subjects(bold, each, (a, b, c, d), names, convention, centre_inputs))
 
     @classmethod
     def from_ode(
@@ -271,7 +245,7 @@ class Study:
         if not isinstance(runs, Sequence) or isinstance(runs, str) or not runs:
             raise InputError("runs must be a list of studies, with one for each run.")
         parts = _recorded("runs", [f"run-{number + 1}" for number in range(len(runs))], runs)
-        return cls(joined_runs(parts)) if len(runs) > 1 else runs[0]
+        return cls(joined_runs(parts), None, _doubts_of(runs)) if len(runs) > 1 else runs[0]
 
     @classmethod
     def from_sessions(cls, sessions: Mapping[str, "Study"]) -> "Study":
@@ -297,7 +271,8 @@ class Study:
             raise InputError(
                 'sessions must name two studies or more, as in {"placebo": one, "drug": two}.'
             )
-        return cls(joined_sessions(_recorded("sessions", list(sessions), list(sessions.values()))))
+        parts = _recorded("sessions", list(sessions), studies := list(sessions.values()))
+        return cls(joined_sessions(parts), None, _doubts_of(studies))
 
     @property
     def subjects(self) -> list[str]:
@@ -339,7 +314,9 @@ class Study:
             if not isinstance(self._recording, DcmSubjects) or not isinstance(noise, NoisePrior):
                 raise InputError("noise must be a NoisePrior, and applies to DCM studies only.")
             subjects = subjects.with_noise(noise)
-        return Study(subjects, replace(self._parameters, mean=mean, variance=variance))
+        return Study(
+            subjects, replace(self._parameters, mean=mean, variance=variance), self._doubts
+        )
 
     @property
     def _recording(self) -> Subjects:
@@ -368,7 +345,7 @@ class Study:
                 f"Choose among {listing(self.subjects)}; got {listing(unknown) or 'none'}."
             )
         indices = np.array([self._subjects.names.index(name) for name in names])
-        return Study(self._subjects.take(indices), self._parameters)
+        return Study(self._subjects.take(indices), self._parameters, self._doubts)
 
     def predict(self, parameters: Any) -> dict[str, pd.DataFrame]:
         """Each subject's noise-free series, for a DCM or an ODE; NaN if it cannot be solved.

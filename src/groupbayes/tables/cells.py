@@ -1,6 +1,5 @@
 """The cells of a text file or a workbook, before anything is known about their meaning."""
 
-import codecs
 import csv
 import io
 import re
@@ -12,20 +11,16 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from groupbayes.core.errors import InputError, listing, warn_user
+from charset_normalizer import from_bytes
+
+from groupbayes.core.errors import InputError, listing
 from groupbayes.core.paths import refuse_placeholder
 from groupbayes.tables.numerals import is_numeral
 
 MOST_BYTES = 100_000_000
 MOST_CELLS = 10_000_000
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 class Row(NamedTuple):
@@ -53,41 +48,23 @@ def existing_file(path: Any, most_bytes: int = MOST_BYTES) -> Path:
     return found
 
 
-def declared_encoding(raw: bytes) -> str | None:
-    for mark, name in _MARKS:
-        if raw.startswith(mark):
-            return name
-    # Digits and separators in UTF-16 have a zero in every other byte.
-    for name, half in (("utf-16-le", raw[1:400:2]), ("utf-16-be", raw[:400:2])):
-        if 2 * half.count(0) > len(half):
-            return name
-    return None
-
-
 def read_text(path: Path, encoding: str | None = None) -> str:
     try:
         raw = path.read_bytes()
+        text = (
+            raw.decode(encoding)
+            if encoding
+            else from_bytes(raw, threshold=1, cp_isolation=_ENCODINGS).best()
+        )
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror}). Check its permissions.") from None
-    chosen = encoding or declared_encoding(raw)
-    try:
-        text = raw.decode(chosen or "utf-8")
-    except LookupError:
-        raise InputError(f"the encoding {encoding!r} is unknown. Try cp1252 or gbk.") from None
-    except UnicodeDecodeError as error:
-        if chosen:
-            raise InputError(
-                f"byte {error.start} is not {chosen}. Save the file as UTF-8, or give its encoding."
-            ) from None
-        text = raw.decode("cp1252", errors="replace")
-        if "\0" not in text:
-            warn_user(
-                f"{path} is not UTF-8, so its names were read as Windows-1252. If they look "
-                "wrong, give the encoding."
-            )
-    if "\0" in text:
-        raise InputError("it is not text. Save the table as CSV, TSV or xlsx.")
-    return text.lstrip("\ufeff").rstrip("\x1a")
+    except (LookupError, UnicodeError) as error:
+        raise InputError(f"cannot be read as {encoding} ({error}). Give its encoding.") from None
+    if text is None or "\0" in str(text):
+        raise InputError(
+            "it is not text. Save it as UTF-8, or a table as xlsx, or give its encoding."
+        )
+    return str(text).lstrip("\ufeff").rstrip("\x1a")
 
 
 def _split(text: str, separator: str) -> Iterator[Row]:
@@ -97,6 +74,17 @@ def _split(text: str, separator: str) -> Iterator[Row]:
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     for cells in reader:
         yield Row(reader.line_num, [cell.strip() for cell in cells])
+
+
+def _refuse_open_quotes(rows: list[Row], separator: str) -> None:
+    """A cell may run over several lines, but not over lines that are rows themselves."""
+    for row in rows:
+        for cell in (each for each in row.cells if "\n" in each):
+            if cell.count(separator) >= max(len(row.cells) - 1, 1):
+                raise InputError(
+                    f"a quotation mark near line {row.line - cell.count(chr(10))} is not closed, "
+                    "so the next lines would be lost. Remove it, or close it."
+                )
 
 
 def _fitness(text: str, separator: str) -> tuple[bool, float]:
@@ -124,9 +112,11 @@ def _text_rows(path: Path, encoding: str | None) -> tuple[list[Row], str]:
     if separator != " " and text.count(separator) + text.count("\n") > MOST_CELLS:
         raise _too_many()
     try:
-        return _limited(_split(text, separator)), separator
+        rows = _limited(_split(text, separator))
     except csv.Error as error:
         raise InputError(f"cannot be read as a table ({error}). Close any open quote.") from None
+    _refuse_open_quotes(rows, separator)
+    return rows, separator
 
 
 def _too_many() -> InputError:
@@ -138,9 +128,9 @@ def _limited(rows: Iterable[Row]) -> list[Row]:
     for row in rows:
         if (count := count + len(row.cells) + 1) > MOST_CELLS:
             raise _too_many()
-        if any(row.cells):
+        if row.cells:
             kept.append(row)
-    return kept
+    return kept if any(any(row.cells) for row in kept) else []
 
 
 def _cell_text(value: Any) -> str:
@@ -178,7 +168,7 @@ def _workbook_rows(path: Path, sheet: str | None) -> list[Row]:
 
 
 def read_rows(path: Path, sheet: str | None, encoding: str | None) -> tuple[list[Row], str]:
-    """The rows that are not blank, and the separator, which is empty for a workbook."""
+    """The rows that have cells, if only empty ones, and the separator. A workbook has none."""
     if path.suffix.lower() in (".xls", ".ods", ".numbers"):
         raise InputError(f"{path.suffix} files are not read. Save the sheet as xlsx or CSV.")
     if path.suffix.lower() == ".mat":

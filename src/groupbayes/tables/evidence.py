@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from groupbayes.core.errors import InputError, listing, unique_names, warn_user
-from groupbayes.core.text import bare, is_subject_word
+from groupbayes.core.labels import subject_column
+from groupbayes.core.text import bare
 
 # What a score is multiplied by to become a log evidence.
 CRITERIA = {"log_evidence": 1.0, "negative": -1.0, "bic": -0.5, "aic": -0.5}
@@ -17,13 +18,16 @@ _LOWER_IS_BETTER = re.compile(
     r"(?![a-z])",
     re.IGNORECASE,
 )
+_CAMEL_HUMP = re.compile(
+    r"(?<=[a-z]{3})(?=[A-Z])|(?<=[A-Z]{3})(?=[A-Z][a-z])|(?<=^[AB]IC)(?=[A-Z]{2})"
+)
 _NOT_MODELS = {"age", "sex", "gender", "group", "iq", "handedness", "education", "session", "site"}
 _NOT_MODELS |= {"n", "ntrials", "trials", "nscans", "accuracy", "rt", "score", "index"}
 _FAR_FROM_ZERO = 20
 
 
 def suggests_criterion(name: Any) -> bool:
-    return bool(_LOWER_IS_BETTER.search(re.sub(r"(?<=[a-z]{3})(?=[A-Z]{3})", " ", str(name))))
+    return bool(_LOWER_IS_BETTER.search(_CAMEL_HUMP.sub(" ", str(name))))
 
 
 def require_criterion(names: Any, criterion: str | None) -> None:
@@ -60,8 +64,8 @@ def _frame(table: Any) -> pd.DataFrame:
         frame = pd.DataFrame(table)
     except ValueError as error:
         raise InputError(f"Give each model one value for every subject ({error}).") from error
-    named = [name for name in frame.columns if is_subject_word(name)]
-    return frame.set_index(named[0]) if len(named) == 1 else frame
+    named = subject_column(frame)
+    return frame if named is None else frame.set_index(named)
 
 
 def _numbers(frame: pd.DataFrame) -> np.ndarray:
@@ -128,12 +132,18 @@ def evidence_table(table: Any, criterion: str | None = None, chosen: bool = Fals
     checked = pd.DataFrame(values, subjects, models)
     given = criterion if factor != 1 else earlier or criterion
     checked.attrs = {"criterion": given} if given else {}
-    if strangers := _strangers(checked):
-        seen = table.attrs.get("questioned", []) if isinstance(table, pd.DataFrame) else []
-        checked.attrs["questioned"] = strangers
-        if not chosen and strangers != seen:
-            warn_user(
-                f"The column {listing(strangers)} counts as a model, but does not look like log "
-                "evidence. If it is none, remove it, or name the models with the option models."
+    attrs = table.attrs if isinstance(table, pd.DataFrame) else {}
+    checked.attrs |= {"problems": attrs["problems"]} if attrs.get("problems") else {}
+    strangers = _strangers(checked)
+    if not chosen and (unvouched := [n for n in strangers if n not in attrs.get("vouched", [])]):
+        if named := [name for name in unvouched if bare(name) in _NOT_MODELS]:
+            raise InputError(
+                f"The column {listing(named)} would count as a model. Remove it, or name the "
+                "models with the option models of read_evidence."
             )
+        warn_user(
+            f"The column {listing(unvouched)} counts as a model, but does not look like log "
+            "evidence. If it is none, remove it, or name the models with the option models."
+        )
+    checked.attrs |= {"vouched": strangers} if strangers else {}
     return checked

@@ -4,13 +4,14 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from groupbayes.core.errors import InputError, listing, naming, suggestion
-from groupbayes.core.text import bare, names_subjects
+from groupbayes.core.text import bare, is_subject_word, names_subjects
 from groupbayes.tables.cells import Row, Stored, existing_file, read_rows
 from groupbayes.tables.numerals import is_numeral, parse_number
 
@@ -24,6 +25,7 @@ class Table:
     rows: list[Row]
     decimal: str
     header: list[str] | None = None
+    hollow: tuple[int, ...] = ()  # the lines below the first row that hold only empty cells
 
     def with_header(self) -> "Table":
         """The first row becomes the header."""
@@ -77,8 +79,20 @@ def _is_remark(row: Row) -> bool:
 
 
 def _is_title(row: Row, below: Row, width: int) -> bool:
+    if (
+        any(map(is_subject_word, row.cells))
+        and _filled(row) >= max(width - 1, 2)
+        and not _is_remark(row)
+    ):
+        return False
     if not _is_wordy(row) and not (_is_remark(row) and len(row.cells) != width):
         return False
+    if (
+        not row.cells[0]
+        and _filled(row) == len(row.cells) - 1 == width - 1
+        and below.cells[0].isdecimal()
+    ):
+        return False  # pandas writes no name above its row numbers
     lone = bool(row.cells[0]) and _filled(row) == 1 and width > 1
     above_header = _is_wordy(below) and (
         _is_remark(row) or _filled(row) < _filled(below) or len(row.cells) > width
@@ -149,14 +163,39 @@ def _decimal_mark(rows: list[Row], separator: str) -> str:
 
 
 def open_table(
-    path: Path, *, sheet: str | None = None, encoding: str | None = None, decimal: str | None = None
+    path: Path,
+    used: Sequence[str] | None = None,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
 ) -> Table:
-    """The table in a file. Whether its first row is a header is the caller's to decide."""
+    """The table in a file. Whether its first row is a header is the caller's to decide.
+
+    `used` has the names or patterns of the columns that matter. The others have no say.
+    """
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ','; got {decimal!r}.")
-    rows, separator = read_rows(path, sheet, encoding)
-    rows = _rectangle(_body(rows, separator), separator)
-    return Table(rows, decimal or _decimal_mark(rows, separator))
+    every, separator = read_rows(path, sheet, encoding)
+    rows = _rectangle(_body([row for row in every if any(row.cells)], separator), separator)
+    places = [
+        place
+        for place, name in enumerate(rows[0].cells)
+        if any(bare(name) == bare(each) or matches(name, each) for each in used or [])
+    ]
+    witnesses = [row._replace(cells=[row.cells[n] for n in places]) for row in rows]
+    decimal = decimal or _decimal_mark(witnesses if places else rows, separator)
+    least = min(len(rows[0].cells), 2)
+    hollow = [
+        e.line
+        for e in every
+        if not any(e.cells) and len(e.cells) >= least and e.line > rows[0].line
+    ]
+    return Table(rows, decimal, hollow=tuple(hollow))
+
+
+def matches(name: str, pattern: str) -> bool:
+    return fnmatchcase(name.lower(), pattern.lower())
 
 
 def has_numbered_header(table: Table, rows: int | None = None) -> bool:
@@ -194,14 +233,19 @@ def _wanted(table: Table, columns: Sequence[str] | None) -> list[int]:
 
 
 def _frame(
-    table: Table, text: Iterable[str], unnamed: tuple[str, int] | None, only: Sequence[str] | None
+    table: Table,
+    text: Iterable[str],
+    unnamed: tuple[str, int] | None,
+    only: Sequence[str] | None,
+    mixed: bool,
 ) -> pd.DataFrame:
     if unnamed is not None and not _is_wordy(table.rows[0]):
         (stem, rows), places = unnamed, range(len(table.rows[0].cells))
         if has_numbered_header(table, rows):
             table, places = table.with_header(), places[not table.rows[0].cells[0] :]
         return pd.DataFrame({f"{stem}{n}": table.numbers(at) for n, at in enumerate(places, 1)})
-    if len(table.rows) < 2 or not _is_wordy(table.rows[0]):
+    heads = table.rows[0].cells
+    if len(table.rows) < 2 or not (_is_wordy(table.rows[0]) or any(map(is_subject_word, heads))):
         raise InputError("it needs a header row that names the columns, and rows below it.")
     table, columns = table.with_header(), {}
     for index in _wanted(table, only):
@@ -211,7 +255,7 @@ def _frame(
         values = [table.value(cell) for cell in cells]
         if not name or names_subjects(name, cells) or bare(name) in text:
             values = list(map(str, cells))
-        elif (
+        elif not mixed and (
             0
             < (words := sum(isinstance(each, str) for each in values))
             < sum(isinstance(each, float) and each == each for each in values)
@@ -233,13 +277,15 @@ def read_table(
     text: Iterable[str] = (),
     unnamed: tuple[str, int] | None = None,
     columns: Sequence[str] | None = None,
+    mixed: bool = False,
     **options: Any,
 ) -> pd.DataFrame:
     """Columns of subjects, nameless ones and those in `text` stay text.
 
     With `unnamed`, a stem for names and the expected rows, a table of numbers needs no header.
-    With `columns`, faults in the others do not matter.
+    With `columns`, faults in the others do not matter. `mixed` leaves text among numbers to the
+    caller, who may not need those rows.
     """
     path = existing_file(path)
-    table = naming(str(path), open_table, path, **options)
-    return naming(str(path), _frame, table, tuple(text), unnamed, columns)
+    table = naming(str(path), open_table, path, columns, **options)
+    return naming(str(path), _frame, table, tuple(text), unnamed, columns, mixed)

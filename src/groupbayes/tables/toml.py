@@ -7,7 +7,7 @@ from typing import Any
 
 from groupbayes.core.errors import InputError, listing, suggestion
 from groupbayes.core.paths import refuse_placeholder
-from groupbayes.tables.cells import declared_encoding
+from groupbayes.tables.cells import read_text
 
 _MOST_BYTES = 10_000_000
 _MOST_DOTS = 8  # the parser's memory grows with the square of a key's depth
@@ -29,7 +29,7 @@ _SLIPS = {
 
 
 def _parsed(text: str) -> dict[str, Any]:
-    text = re.sub(r"\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    text = re.sub(r"\r\n?", "\n", text)
     if _DEEP_KEY.search(_TEXT.sub("_", text)):
         raise InputError(f"a key has more than {_MOST_DOTS} dots. Check that it is the right file.")
     try:
@@ -46,10 +46,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         if path.stat().st_size > _MOST_BYTES:
             raise InputError("it has over 10 MB. Check that it is the right file.")
-        raw = path.read_bytes()
-        return _parsed(raw.decode(declared_encoding(raw) or "utf-8"))
-    except UnicodeDecodeError as error:
-        raise InputError(f"byte {error.start} is not UTF-8. Save the file as UTF-8.") from None
+        return _parsed(read_text(path))
     except (OSError, RecursionError) as error:
         raise InputError(f"cannot be read as TOML: {error}. Repair the file.") from None
 

@@ -91,8 +91,8 @@ def learned_geometry(prior: Prior, before: Geometry, seen: list[Observation]) ->
     values, gradients, forces = map(np.array, zip(*seen, strict=True))
     size, count, first = len(prior.mean), forces.shape[1], len(prior.mean) + prior.effect_sd.size
     scale, unlikeness = slice(first, first + size), values[:, first + 3 * size + UNLIKENESS]
-    unlikeness = min(np.sqrt(1.5 * np.mean(np.exp(2 * unlikeness))), MOST_UNLIKENESS)
-    unit, mean_precision = _of_clusters(prior, values[:, scale].mean(axis=0), unlikeness)
+    typical = min(np.sqrt(1.5 * np.mean(np.exp(2 * unlikeness))), MOST_UNLIKENESS)
+    unit, mean_precision = _of_clusters(prior, values[:, scale].mean(axis=0), typical)
 
     def information(part: np.ndarray) -> np.ndarray:
         matrix, weight = part.T @ part / (len(part) * count), size / (size + len(part))

@@ -10,6 +10,7 @@ from groupbayes.core.candidates import AUTO, INDEPENDENT, Clusters
 from groupbayes.core.errors import InputError, whole_number
 from groupbayes.mixture.model.counts import log_count_prior
 from groupbayes.mixture.model.covariates import Covariates, make_covariates
+from groupbayes.mixture.model.formula import Formula
 from groupbayes.mixture.model.prior import GAUSSIAN, ClusterPrior, filled_prior
 from groupbayes.mixture.model.separation import log_separation
 from groupbayes.mixture.model.sharpness import blur_of, resolution_of
@@ -44,6 +45,7 @@ class Hierarchy:
     covariates: Covariates
     modes: Modes | None = None  # found once for all candidates of a study
     learns_count: bool = False
+    doubts: Sequence[str] = ()  # from reading the study
 
     def widened(self, factor: float) -> "Hierarchy":
         """With `factor` times the prior's spread within clusters, and between their means."""
@@ -93,7 +95,7 @@ def make_hierarchy(
     prior: ClusterPrior | None,
     clustered: str | Sequence[str] | None,
     covariates: Any = None,
-    columns: str | Sequence[str] | None = None,
+    formula: Formula | None = None,
     max_clusters: Any = MAX_CLUSTERS,
 ) -> Hierarchy:
     if not isinstance(study, Study):
@@ -129,11 +131,11 @@ def make_hierarchy(
     elif whole_number("clusters", clusters, 1) > len(study):
         raise InputError(f"clusters must be from 1 to the {len(study)} subjects; got {clusters}.")
     parameters = Parameters(parameters.names, parameters.mean, parameters.variance, mask)
-    coded = make_covariates(covariates, study.subjects, columns=columns)
+    coded = make_covariates(covariates, study.subjects, formula=formula)
     if both := set(coded.names) & set(study._subjects.describe().get("sessions", [])):
         raise InputError(f"{both.pop()} names both a session and a covariate. Rename one.")
     filled = filled_prior(prior or ClusterPrior(), parameters.only(mask), coded.design)
     filled = with_counts(filled, int(clusters), False)
     return Hierarchy(
-        study._subjects, parameters, int(clusters), filled, coded, learns_count=kind == AUTO
+        study._subjects, parameters, int(clusters), filled, coded, None, kind == AUTO, study._doubts
     )

@@ -82,7 +82,7 @@ def choice_densities(prior: Prior, position: np.ndarray, x: np.ndarray) -> np.nd
         logs.append(
             [np.log(chance) + cluster_densities(*held, k) for k in range(len(held[0].weights))]
         )
-    return np.moveaxis(logs, 2, 0)
+    return np.moveaxis(np.array(logs), 2, 0)
 
 
 def memberships(population: Population, design: np.ndarray, x: np.ndarray) -> np.ndarray:

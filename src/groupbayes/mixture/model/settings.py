@@ -37,13 +37,6 @@ def model_settings(hierarchy: Hierarchy) -> dict[str, Any]:
     parameters, cluster_prior = hierarchy.parameters, _prior_settings(hierarchy.prior)
     if hierarchy.learns_count:
         cluster_prior["max_clusters"] = hierarchy.clusters
-    covariates, coding = hierarchy.covariates, None
-    if covariates.names:
-        coding = {
-            "names": list(covariates.names),
-            "centres": covariates.centres,
-            "levels": covariates.levels,
-        }
     return {
         "clusters": hierarchy.label,
         "clustered": list(parameters.only(parameters.clustered).names),
@@ -55,7 +48,7 @@ def model_settings(hierarchy: Hierarchy) -> dict[str, Any]:
             )
         },
         "subject_model": hierarchy.subjects.describe(),
-        "covariates": coding,
+        "covariates": hierarchy.covariates.coding,
     }
 
 

@@ -79,6 +79,22 @@ def _with_coefficients(state: State, target: Target, values: np.ndarray, on: np.
     return replace(state, position=position)
 
 
+def _with_unseen(state: State, target: Target, held: np.ndarray, rng: Stream) -> np.ndarray:
+    """The coefficients, with the effects that are off drawn from their prior."""
+    values, size = _coefficients(state, target), len(target.prior.mean)
+    unseen = target.prior.effect_sd.ravel() * rng.standard_normal(len(values) - size)
+    values[size:] += held[size:] * unseen
+    return values
+
+
+def _mismatch(
+    state: State, target: Target, regression: Regression, on: np.ndarray, values: np.ndarray
+) -> float:
+    """What the true heights add to the regression's log-likelihood."""
+    heights = replace(target, held=~on).place(state)[1]
+    return float(heights.sum() - regression.log_likelihood(on * values))
+
+
 class Switches:
     """A kernel of the state and of `target.held`, which it changes in place."""
 
@@ -87,15 +103,12 @@ class Switches:
         self._accepted, self.chances = np.zeros(2), np.zeros(0)
 
     def step(self, state: State, target: Target, rng: Stream) -> Info:
-        held, size, regression = target.held, len(target.prior.mean), _regression(state, target)
+        held, regression = target.held, _regression(state, target)
         assert held is not None
-        values = _coefficients(state, target)
-        unseen = target.prior.effect_sd.ravel() * rng.standard_normal(len(values) - size)
-        values[size:] += held[size:] * unseen
+        values = _with_unseen(state, target, held, rng)
 
         def mismatch(state: State, on: np.ndarray, values: np.ndarray) -> float:
-            heights = replace(target, held=~on).place(state)[1]
-            return float(heights.sum() - regression.log_likelihood(on * values))
+            return _mismatch(state, target, regression, on, values)
 
         white, level = regression.whitened(~held, values), mismatch(state, ~held, values)
 
@@ -120,17 +133,23 @@ class Switches:
 
 
 class ReducedChain:
-    """Without a `space` it samples the full model."""
+    """Without a `space` it samples one model, in which all coefficients are `on` by default."""
 
     def __init__(
-        self, state: State, target: Target, space: Search | Named | None, rng: Stream
+        self,
+        state: State,
+        target: Target,
+        space: Search | Named | None,
+        rng: Stream,
+        on: np.ndarray | None = None,
     ) -> None:
         self.state, self._rng = state, rng
         self._switches = None if space is None else Switches(space)
         self._kernel = plan({}) if self._switches is None else Sequence(self._switches, plan({}))
-        on = np.ones(len(_coefficients(state, target)), bool)
+        on = np.ones(len(_coefficients(state, target)), bool) if on is None else on
         if space is not None:  # each chain starts in a model of its own
             space.start(on, rng)
+        if space is not None or not on.all():
             values = _regression(state, target).values(on, rng.standard_normal(len(on)))
             self.state = _with_coefficients(state, target, values, on)
         self._held = ~on
@@ -152,3 +171,15 @@ class ReducedChain:
         target, chances = self._target, self._switches.chances if self._switches else np.ones(1)
         values = np.where(self._held, 0.0, _coefficients(self.state, target))
         return values, chances, np.log(target.population(self.state).sds[self.state.labels]).mean(0)
+
+    def log_odds_of(self, other: np.ndarray) -> float:
+        """Of a move to the model that has the `other` coefficients on, without taking it."""
+        state, target, on = self.state, self._target, ~self._held
+        regression, values = (
+            _regression(state, target),
+            _with_unseen(state, target, self._held, self._rng),
+        )
+        moved = regression.values(other, regression.whitened(on, values))
+        trial = _with_coefficients(state, target, moved, other)
+        gain = _mismatch(trial, target, regression, other, moved) + regression.log_evidence(other)
+        return gain - _mismatch(state, target, regression, on, values) - regression.log_evidence(on)

@@ -82,12 +82,11 @@ def group_of(
     sites = sites if is_exact else matched_sites(sites, draws)
     mean, sd = np.transpose([settings["priors"][name] for name in draws.names])
     parameters = Parameters(tuple(draws.names), mean, sd**2, np.ones(len(mean), bool))
-    coding = settings.get("covariates") or {"names": [], "centres": [], "levels": {}}
     hierarchy = Hierarchy(
         QuadraticSubjects(saved["subject"].values.tolist(), parameters, sites),
         parameters,
         clusters,
         with_counts(draws.prior, clusters, False),
-        Covariates(tuple(coding["names"]), draws.design, coding["centres"], coding["levels"]),
+        Covariates.of(draws.design, settings.get("covariates")),
     )
     return Group(hierarchy, sites, is_exact, draws, settings, checks)

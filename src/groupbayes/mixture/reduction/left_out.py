@@ -100,16 +100,19 @@ def narrowed_sites(group: Group, mask: np.ndarray) -> Expansion:
 
 
 def site_terms(
-    draws: Stack, sites: Expansion, subject: int, row: np.ndarray, columns: list[int]
+    draws: Stack, sites: Expansion, subject: int, row: np.ndarray, slopes: np.ndarray
 ) -> Terms:
-    """With the subject's parameters integrated out. `row` holds its centred covariates."""
+    """With the subject's parameters integrated out. `row` holds its centred covariates.
+
+    `slopes` is (column, covariate): how the row changes with what is predicted.
+    """
     anchor, _, gradient, own = (each[subject] for each in sites)
     offsets = draws.means + (row @ draws.effects)[:, None] - anchor
     covariances = np.linalg.inv(draws.precisions + own)
     follows, pulls = covariances @ draws.precisions, gradient - offsets @ own
     value = np.log(draws.weights) + np.linalg.slogdet(follows)[1] / 2
     value += np.sum(offsets * (gradient + pulls) + pulls * times(covariances, pulls), axis=-1) / 2
-    effects = draws.effects[:, None, columns]
+    effects = (slopes @ draws.effects)[:, None]
     seen = effects @ follows.mT
     return Terms(draws.chains, value, times(seen, pulls), effects @ own @ seen.mT)
 

@@ -47,6 +47,11 @@ class Regression(NamedTuple):
     def log_likelihood(self, seen: np.ndarray) -> float:
         return float(seen @ (self.pull - self.precision @ seen / 2))
 
+    def log_evidence(self, on: np.ndarray) -> float:
+        """Up to a constant."""
+        root, mean = self._solved(on)
+        return float(mean @ (self.prior_pull + on * self.pull) / 2 - np.log(root.diagonal()).sum())
+
     def log_evidences(self, on: np.ndarray, block: slice, masks: np.ndarray) -> np.ndarray:
         """Of each of `masks` for the `block`, against none, with the other switches as in `on`."""
         rest, size = on.copy(), masks.shape[1]

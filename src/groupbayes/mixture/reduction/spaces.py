@@ -118,7 +118,9 @@ def _template_masks(path: Path, blocks: Blocks, settings: dict[str, Any]) -> dic
         raise InputError("templates need a study of DCMs. Give models as a mapping of names.")
     others = np.array([name[:2] not in ("A:", "B:", "C:", "D:") for name in blocks.parameters])
     masks = {}
-    for label, names in read_templates(path, about["regions"], about["inputs"]).items():
+    for label, names in read_templates(
+        path, about["regions"], about["inputs"], settings["priors"]
+    ).items():
         if absent := [name for name in names if name not in settings["priors"]]:
             raise InputError(
                 f"template {label} has {listing(absent)}, which the subjects' DCM lacks. Every "
@@ -154,6 +156,8 @@ def named_models(
             label: naming(f"Model {label}", select, own, blocks, settings)
             for label, own in zip(labels, models.values(), strict=True)
         }
+        unnamed = ~np.any(list(masks.values()), axis=0)  # they are not in question, so stay free
+        masks = {label: mask | unnamed for label, mask in masks.items()}
     else:
         raise InputError(
             'models must map names to parameters, as in {"words": ["B:Words"], "none": []}, or be '

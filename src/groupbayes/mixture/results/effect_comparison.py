@@ -46,6 +46,7 @@ class EffectComparison(Result):
 
         mean, sd, lower and upper give the size for one unit of the covariate, averaged over the
         models with their zeros. mean_se is the error of mean. The covariate "mean" is the group's.
+        What all models agree on was not tested, and has no probability.
         """
         return self._frame("table")
 
@@ -154,7 +155,10 @@ def _groups(
     # A coefficient that is seldom on may never have been drawn.
     unseen = chance * (1 - chance) * np.mean(group.draws.coefficients() ** 2, 0).reshape(shape)
     mean_se = np.maximum(mean_error(values), np.sqrt(unseen / np.prod(values.shape[:2])))
-    columns = {name: np.where(compared[:, None], each, np.nan) for name, each in columns.items()}
+    varies = np.ptp(1 * space.masks, axis=0) > 0 if isinstance(space, Named) else True
+    columns = {
+        name: np.where(compared[:, None] & varies, each, np.nan) for name, each in columns.items()
+    }
     columns |= {
         "mean": values.mean(axis=(0, 1)),
         "sd": values.std(axis=(0, 1)),

@@ -33,6 +33,7 @@ from groupbayes.mixture.results.prediction import Prediction, predict
 from groupbayes.mixture.results.purity import Purity, balanced_purity
 from groupbayes.mixture.results.shape import shape_table
 from groupbayes.mixture.results.subgroups import named_outliers, subgroup_doubt
+from groupbayes.mixture.results.term_test import term_test
 from groupbayes.mixture.sampler.draws import Draws
 from groupbayes.mixture.sampler.options import make_options
 from groupbayes.numerics.streams import kernel_stream
@@ -241,10 +242,10 @@ class Fit(Result):
         Parameters
         ----------
         models : mapping from names to lists of parameters, or path, optional
-            The candidates, for the means and for each covariate. A model sets the clustered
-            parameters that it does not list to zero. A list may hold groups such as "B:Words", and
-            wildcards. A path is a GCM of SPM's templates. The default searches over every pattern,
-            under a prior that is uniform on the number of means, and on the number of effects.
+            The candidates, for the means and for each covariate. A model sets to zero the
+            parameters that another model lists and it does not. A list may hold groups such as
+            "B:Words", and wildcards. A path is a GCM of SPM's templates. The default searches over
+            every pattern, under a prior that is uniform on the number of means, and of effects.
         families : mapping from names to lists of models, optional
             Pools the models, given by name or by number from 1. The families are then equally
             probable beforehand.
@@ -262,6 +263,15 @@ class Fit(Result):
         draws = None if draws is None else whole_number("draws", draws, 4)
         group = self._group("effects to compare")
         return compare_effects(group, models, families, draws, chains, seed)
+
+    @public_call
+    def test(self, term: str, *, parameters: Any = None, random_seed: Any = 0) -> SavageDickey:
+        """Test all effects of a term, such as "group" or "group:age", jointly against none.
+
+        Each effect that is absent counts against the term. So name the `parameters` that your
+        hypothesis is about, before you see the effects. The default is all that are clustered.
+        """
+        return term_test(self._group("terms to test"), term, parameters, root_seed(random_seed))
 
     @public_call
     def predict(

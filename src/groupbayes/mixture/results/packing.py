@@ -9,6 +9,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from groupbayes.core.diagnostics import Diagnostics
+from groupbayes.core.errors import ON_READING
 from groupbayes.core.provenance import provenance
 from groupbayes.mixture.evidence.candidate import Fitted
 from groupbayes.mixture.evidence.pointwise import subject_log_likelihoods
@@ -110,7 +111,9 @@ def checked(hierarchy: Hierarchy, options: Options, raw: xr.DataTree) -> Checked
     add_variables(groups, raw)
     diagnostics = check_sampling(hierarchy, groups["posterior"], groups["subjects"], stats, options)
     diagnostics.problems.extend(report.problems + poor_fits(hierarchy.subjects.names, report))
-    diagnostics.problems.extend(raw.attrs.get("doubts", []))
+    diagnostics.problems.extend(
+        [*raw.attrs.get("doubts", []), *(f"{ON_READING} {each}" for each in hierarchy.doubts)]
+    )
     return Checked(hierarchy, raw, groups, diagnostics)
 
 

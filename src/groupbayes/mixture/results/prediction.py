@@ -105,7 +105,6 @@ class Prediction(Result):
 
 
 class _Covariate(NamedTuple):
-    columns: list[int]  # of the design
     values: np.ndarray  # each subject's number, or the index of its category
     categories: list[str]
     codes: np.ndarray  # (category, column)
@@ -137,20 +136,16 @@ def _covariate(hierarchy: Hierarchy, name: Any) -> _Covariate:
                 "it. Merge rare categories, or leave that subject or covariate out of the fit."
             )
     levels = given.levels[name]
-    labels = [name] if levels is None else [f"{name}[{level}]" for level in levels[1:]]
-    columns = [given.names.index(label) for label in labels]
-    coded = (given.design + given.centres)[:, columns]
+    coded = (given.design + given.centres)[:, given.columns_of(name)]
     if levels is not None:
         codes = np.eye(len(levels))[:, 1:]
-        return _Covariate(
-            columns, np.rint(coded @ np.arange(1, len(levels))).astype(int), levels, codes
-        )
+        return _Covariate(np.rint(coded @ np.arange(1, len(levels))).astype(int), levels, codes)
     distinct, places = np.unique(coded[:, 0], return_inverse=True)
     if len(distinct) == 2:
         names = [f"{round(each, 10) + 0:g}" for each in distinct]
         names = names if names[0] != names[1] else list(map(str, distinct))
-        return _Covariate(columns, places, names, distinct[:, None])
-    return _Covariate(columns, coded[:, 0], [], np.zeros((0, 1)))
+        return _Covariate(places, names, distinct[:, None])
+    return _Covariate(coded[:, 0], [], np.zeros((0, 1)))
 
 
 def _is_reliable(guess: Guess) -> bool:
@@ -158,18 +153,19 @@ def _is_reliable(guess: Guess) -> bool:
 
 
 def _guesses(
-    group: Group, covariate: _Covariate, mask: np.ndarray, seed: int
+    group: Group, name: str, covariate: _Covariate, mask: np.ndarray, seed: int
 ) -> list[tuple[Guess, str]]:
-    stack, columns, found = left_out.fit_stack(group), covariate.columns, []
+    stack, found = left_out.fit_stack(group), []
     log_weights = left_out.log_weights(group, stack, kernel_stream(seed, 4))
     used = group.sites if mask.all() else left_out.narrowed_sites(group, mask)
     for n, row in enumerate(group.hierarchy.covariates.design):
-        guess, terms = covariate.guesser(n), left_out.site_terms(stack, used, n, row, columns)
+        slopes = group.hierarchy.covariates.slopes(name, row)
+        guess, terms = covariate.guesser(n), left_out.site_terms(stack, used, n, row, slopes)
         own, method = guess(terms.weighted(log_weights[:, n])), REWEIGHTED
         if not _is_reliable(own):
             others, centre = left_out.refitted(group, n, kernel_stream(seed, 3, n))
             own, method = (
-                guess(left_out.site_terms(others, used, n, row - centre, columns)),
+                guess(left_out.site_terms(others, used, n, row - centre, slopes)),
                 REFITTED,
             )
         found.append((own, method if group.is_exact else APPROXIMATED))
@@ -207,7 +203,7 @@ def predict(group: Group, name: Any, parameters: Any, seed: int) -> Prediction:
     covariate, chosen = what_to_predict(group.hierarchy, group.settings, name, parameters)
     blocks = blocks_of(group.settings)
     with threadpool_limits(1):
-        found = _guesses(group, covariate, np.tile(chosen, blocks.sessions), seed)
+        found = _guesses(group, name, covariate, np.tile(chosen, blocks.sessions), seed)
     summaries = np.array([guess.summary for guess, _ in found])
     if covariate.categories:
         labels = np.array(covariate.categories)

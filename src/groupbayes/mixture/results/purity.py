@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from groupbayes.core.errors import InputError, listing, whole_number
+from groupbayes.core.errors import InputError, listing, naming, whole_number
+from groupbayes.core.labels import rows_of
 from groupbayes.core.seeds import root_seed
 
 
@@ -39,30 +40,26 @@ class Purity:
 
 
 def _aligned(labels: Any, subjects: pd.Index) -> pd.Series:
-    """Labels that carry names are matched by name, and others by position."""
-    if isinstance(labels, Mapping) or (
-        isinstance(labels, pd.Series) and not isinstance(labels.index, pd.RangeIndex)
-    ):
-        named = pd.Series(labels).rename(index=str)
-        if named.index.has_duplicates:
-            raise InputError(
-                f"labels names {listing(named.index[named.index.duplicated()])} twice. Keep one."
-            )
-        series = named.reindex(subjects)
-    elif np.shape(labels) == (len(subjects),):
-        series = pd.Series(list(labels), subjects)
-    else:
-        raise InputError(
-            f"labels needs one value for each of {len(subjects)} subjects; got shape "
-            f"{np.shape(labels)}."
-        )
+    if not isinstance(labels, Mapping | pd.Series) and np.ndim(labels) != 1:
+        raise InputError(f"labels needs one value for each subject; got shape {np.shape(labels)}.")
+    given = pd.Series(labels if isinstance(labels, Mapping | pd.Series) else list(labels))
+    series = naming("labels", rows_of, given.astype("category").to_frame("group"), list(subjects))[
+        "group"
+    ]
+    series = series.astype(object).infer_objects()
     if series.isna().any():
         raise InputError(
             f"labels has no value for {listing(subjects[series.isna()])}. Give every subject one."
         )
     if series.nunique() < 2:
         raise InputError("labels must name at least two groups.")
-    return series.rename("group")
+    is_score = series.dtype.kind == "f" and not series.map(float.is_integer).all()
+    if is_score or series.nunique() > max(len(series) / 2, 4):
+        raise InputError(
+            f"labels has {series.nunique()} different values, so it is a score and not groups. "
+            "Give it as a covariate, or cut it into groups."
+        )
+    return series
 
 
 def balanced_purity(

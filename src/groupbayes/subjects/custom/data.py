@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from groupbayes.core.errors import InputError, listing, naming, unique_names
-from groupbayes.core.text import bare, level_name, names_subjects
+from groupbayes.core.labels import subject_column
+from groupbayes.core.text import bare, level_name
 from groupbayes.subjects.protocol import Parameters, prior_moments
 from groupbayes.tables.reading import read_table
 
@@ -41,8 +42,8 @@ class LongTable:
             raise InputError("data must be a DataFrame, or the path of a table.")
         self.frame = pd.DataFrame(data).rename(columns=str).reset_index(drop=True)
         naming(self._place, unique_names, "the columns", self.frame, self.frame.shape[1], "")
-        guess = next((n for n, each in self.frame.items() if names_subjects(n, each)), "subject")
-        self.subject = self.find(guess if subject is None else subject)
+        subject = subject or naming(self._place, subject_column, self.frame)
+        self.subject = self.find(subject or "subject")
         labels = self.frame[self.subject].map(level_name)
         if (absent := self.frame[self.subject].isna() | labels.eq("")).any() or labels.empty:
             where = f"row {absent.argmax() + 1} names no subject" if len(labels) else "it is empty"

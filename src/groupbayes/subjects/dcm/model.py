@@ -126,9 +126,12 @@ class DcmSubjects:
         return DcmSubjects(self.names, self.recordings, self.network, self.convention, prior)
 
     def like(self, description: dict[str, Any]) -> "DcmSubjects":
-        """With the kind of noise that a fit had. A description that names none had white."""
+        """With a fit's noise and scaling. If it names none, it had white noise, or SPM's scale."""
         autocorrelated = description.get("noise") == _AUTOREGRESSIVE
-        return self.with_noise(replace(self.noise_prior, autocorrelated=autocorrelated))
+        found = self.with_noise(replace(self.noise_prior, autocorrelated=autocorrelated))
+        if "scaled" in description:
+            return found
+        return found.rescaled(np.array([each.spm_scaling for each in self.recordings]))
 
     def scalings(self) -> np.ndarray:
         return np.array([each.scaling for each in self.recordings])
@@ -302,6 +305,7 @@ class DcmSubjects:
         return {
             "kind": "DCM for fMRI",
             "convention": self.convention.name,
+            "scaled": "after the confounds",
             "regions": list(self.network.regions),
             "inputs": list(self.network.inputs),
             "noise": _AUTOREGRESSIVE if prior.pop("autocorrelated") else "white",

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import orth
 
-from groupbayes.core.errors import InputError, listing, positive_number, real_array, warn_user
+from groupbayes.core.errors import InputError, listing, positive_number, real_array
 from groupbayes.subjects.dcm.network import Convention, Network
 
 _FEWEST_FREE_SCANS = 3
+_LONGEST_INPUTS = 1.9  # times the series
+_WIDEST = 4.0  # SPM's limit on the range of the series
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,7 @@ class Recording:
     te: float
     estimate: np.ndarray | None = None  # (parameter,): another program's, as one start
     scaling: float = 1.0  # the factor that `bold` has been multiplied by
+    spm_scaling: float = 1.0  # and the one that SPM would use, which the confounds can sway
 
     def adjusted(self, series: np.ndarray) -> np.ndarray:
         """`series` with the confounds projected out."""
@@ -82,7 +85,7 @@ def reading_times(
     scans: int, regions: int, tr: float, dt: float, delays: Any, convention: Convention
 ) -> np.ndarray:
     """When each (scan, region) is read, by the rule of SPM or of HUGE."""
-    seconds = real_array("delays", tr if delays is None else delays).ravel()
+    seconds = real_array("delays", tr / 2 if delays is None else delays).ravel()
     if seconds.size not in (1, regions) or not np.all((seconds >= 0) & (seconds <= tr * 1.001)):
         raise InputError(
             f"delays must be one value, or one for each of {regions} regions, in seconds from 0 "
@@ -93,15 +96,6 @@ def reading_times(
     if convention.name == "huge":
         offsets = np.array([max(tr - dt, 0.0)])
     return np.arange(scans)[:, None] * tr + np.broadcast_to(offsets, regions)
-
-
-def warn_of_default_delays(tr: float, convention: Convention) -> None:
-    if convention.name != "huge":
-        warn_user(
-            f"No delays were given, so each scan is read at the end of its TR. After slice-time "
-            f"correction to the middle slice, the usual value is half the TR: delays = {tr / 2:g}. "
-            f"Give delays = {tr:g} to keep this reading."
-        )
 
 
 def input_gain(tr: float, dt: float, convention: Convention) -> float:
@@ -121,8 +115,12 @@ def make_recording(
     confounds: Any = None,
     centre_inputs: bool = False,
     rescale: bool = True,
+    scaled_by: float = 1.0,
 ) -> Recording:
-    """Check and prepare one subject. The caller adds the subject's name to any error."""
+    """Check and prepare one subject. The caller adds the subject's name to any error.
+
+    `scaled_by` is the factor that SPM has applied to `bold` already.
+    """
     bold = _series("region", "scan", bold, network.regions)
     inputs = _series("input", "bin", inputs, network.inputs)
     tr, dt, te = (positive_number(*pair) for pair in [("TR", tr), ("dt", dt), ("TE", te)])
@@ -134,6 +132,11 @@ def make_recording(
             f"the inputs end at {len(inputs) * dt:g} s ({len(inputs)} bins of {dt:g} s), but the "
             f"last scan is read at {times.max():g} s. Check dt and TR, or extend the inputs."
         )
+    if len(inputs) * dt > _LONGEST_INPUTS * len(bold) * tr:
+        raise InputError(
+            f"the inputs last {len(inputs) * dt:g} s ({len(inputs)} bins of {dt:g} s), and the "
+            f"series only {len(bold) * tr:g} s. Check dt and TR, or cut the inputs."
+        )
     if not inputs.any():
         raise InputError("every input is zero throughout. Remove the subject or repair the inputs.")
     if centre_inputs:
@@ -144,8 +147,11 @@ def make_recording(
         if spread <= 1e-10 * np.linalg.norm(column):
             fault = "is constant" if np.ptp(column) == 0 else "holds nothing but confounds"
             raise InputError(f"region {name} {fault}. Remove the subject or repair the series.")
-    scaling, gain = 1.0, input_gain(tr, dt, convention)
+    scaling = spm_scaling = scaled_by
     if rescale and convention.name == "spm":
         bold -= bold.mean(axis=0)
-        bold *= (scaling := 4 / max(np.ptp(bold), 4))
-    return Recording(bold, basis, inputs, dt, times, gain, te, scaling=scaling)
+        spm_scaling = min(scaled_by * _WIDEST / np.ptp(bold), scaled_by)
+        scaling = min(scaled_by * _WIDEST / np.ptp(bold - basis @ (basis.T @ bold)), 1.0)
+        bold *= scaling / scaled_by
+    gain = input_gain(tr, dt, convention)
+    return Recording(bold, basis, inputs, dt, times, gain, te, None, scaling, spm_scaling)
