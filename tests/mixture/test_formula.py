@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from builders import noise
+from builders import hierarchy_of, noise
 from scipy import stats
+from toml_studies import write_tables, write_toml
 
 import groupbayes as gb
 from groupbayes.mixture.model.covariates import make_covariates
@@ -118,3 +119,13 @@ def test_the_joint_test_of_one_effect_is_its_savage_dickey_ratio_under_a_learned
     joint, single = fit.test("age", parameters="p1"), fit.savage_dickey("p1", covariate="age")
     error = 4 * np.hypot(joint.se, single.se)
     assert joint.log_bayes_factor == pytest.approx(single.log_bayes_factor, abs=error)
+
+
+def test_a_study_toml_may_name_the_covariates_and_the_formula(tmp_path):
+    write_tables(tmp_path)
+    (tmp_path / "participants.tsv").write_text(
+        "subject\tage\tnote\nsub-03\t30\tx\nsub-02\t26\t\nsub-01\t19\t"
+    )
+    study = gb.read_study(write_toml(tmp_path, covariates="participants.tsv", formula="age"))
+    assert hierarchy_of(study, 1).covariates.design.ravel().tolist() == [-6, 1, 5]
+    assert not hierarchy_of(study, "independent").covariates.names

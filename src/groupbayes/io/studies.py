@@ -27,7 +27,7 @@ from groupbayes.subjects.dcm.network import Convention, Network, find_convention
 from groupbayes.subjects.dcm.recording import Recording
 from groupbayes.subjects.laplace import quadratic_subjects
 from groupbayes.subjects.protocol import Parameters, Subjects
-from groupbayes.subjects.study import Study
+from groupbayes.subjects.study import Reading, Study
 
 
 class _Entry(NamedTuple):
@@ -248,13 +248,13 @@ def read_study(
     paths = find_files(files, "DCM*.mat")
     regions = None if regions is None else unique_names("regions", regions, len(regions), "")
     found: Subjects
-    priors = None
+    priors, reading = None, Reading()
     if toml := [path for path in paths if path.suffix.lower() == ".toml"]:
         if len(paths) > 1 or estimates or model or regions:
             raise InputError(
                 f"{toml[0]} is a whole study. Give it without files, model, regions or estimates."
             )
-        found = naming(str(toml[0]), read_study_toml, toml[0], convention)
+        found, reading = naming(str(toml[0]), read_study_toml, toml[0], convention)
     elif estimates:
         if convention is not None:
             raise InputError("Estimates keep the convention they were made in. Leave it out.")
@@ -263,4 +263,4 @@ def read_study(
         found, priors = _series_study(paths, model, regions, rules)
     if subjects is not None:
         found.names = unique_names("subjects", subjects, len(found.names), "")
-    return Study(found, priors, sorted(WARNED.get() or ()))
+    return Study(found, priors, reading._replace(doubts=tuple(sorted(WARNED.get() or ()))))

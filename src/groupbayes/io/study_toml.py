@@ -27,11 +27,13 @@ from groupbayes.subjects.dcm.network import Convention, Network, find_convention
 from groupbayes.subjects.dcm.recording import Recording, make_recording
 from groupbayes.subjects.protocol import Subjects
 from groupbayes.subjects.repeats import joined_runs, joined_sessions
+from groupbayes.subjects.study import Reading
 from groupbayes.tables.cells import existing_file
 from groupbayes.tables.toml import filled, read_toml, with_keys, words
 
 _REQUIRED = {"regions", "inputs", "connections", "series", "events"}
 _SHARED = {"convention", "subjects", "sessions", "runs", "overrides", "centre_inputs", "rescale"}
+_SHARED |= {"covariates", "formula"}
 _OWN = {"series", "events", "confounds", "confound_columns", "session", "decimal", "encoding"}
 _OWN |= {"tr", "dt", "te", "delays", "trial_type_column"}
 _MOST_BINS = 10_000_000
@@ -142,7 +144,7 @@ def _recording(
 
 def _with_slashes(settings: dict[str, Any]) -> dict[str, Any]:
     """Paths that were written on Windows work everywhere."""
-    paths = {key: settings.get(key) for key in ("series", "events", "confounds")}
+    paths = {key: settings.get(key) for key in ("series", "events", "confounds", "covariates")}
     for key, path in paths.items():
         if isinstance(path, str) and re.search(r"[\0-\x1f]", path):
             raise InputError(f"{key} is {path!r}: a backslash began an escape. Write paths with /.")
@@ -183,7 +185,17 @@ def _joined(keys: list[Key], make: Callable[[list[Key]], Subjects]) -> Subjects:
     return joined_sessions({label: (own, own.parameters) for label, own in sessions.items()})
 
 
-def read_study_toml(path: Path, convention: str | None) -> Subjects:
+def _design(folder: Path, top: dict[str, Any]) -> Reading:
+    table, formula = (
+        filled(key, top[key], str, "text") if key in top else None
+        for key in ("covariates", "formula")
+    )
+    if formula and not table:
+        raise InputError("formula needs covariates. Give the path of that table.")
+    return Reading((), existing_file(folder / table).absolute() if table else None, formula)
+
+
+def read_study_toml(path: Path, convention: str | None) -> tuple[Subjects, Reading]:
     top = _with_slashes(read_toml(path))
     if "clusters" in top:
         raise InputError("it specifies a simulation, and points to no data. Pass it to simulate.")
@@ -209,4 +221,4 @@ def read_study_toml(path: Path, convention: str | None) -> Subjects:
         names, recordings = [key.subject for key in own], [read[key].recording for key in own]
         return DcmSubjects(names, recordings, network, rules)
 
-    return _joined(keys, subjects)
+    return _joined(keys, subjects), _design(path.parent, top)

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from html import escape
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,8 +27,17 @@ def _recorded(what: str, labels: Sequence[Any], studies: Sequence[Any]) -> dict[
     return {label: (study._subjects, study._parameters) for label, study in parts.items()}
 
 
-def _doubts_of(studies: Sequence["Study"]) -> list[str]:
-    return [doubt for study in studies for doubt in study._doubts]
+class Reading(NamedTuple):
+    """What came with a study's files."""
+
+    doubts: tuple[str, ...] = ()  # the warnings, which every result repeats
+    covariates: Path | None = None
+    formula: str | None = None
+
+
+def _joined_reading(studies: Sequence["Study"]) -> Reading:
+    doubts = tuple(doubt for study in studies for doubt in study._reading.doubts)
+    return studies[0]._reading._replace(doubts=doubts)
 
 
 class Study:
@@ -39,11 +49,14 @@ class Study:
     """
 
     def __init__(
-        self, subjects: Subjects, parameters: Parameters | None = None, doubts: Sequence[str] = ()
+        self,
+        subjects: Subjects,
+        parameters: Parameters | None = None,
+        reading: Reading | None = None,
     ) -> None:
         self._subjects = subjects
         self._parameters = parameters or subjects.parameters
-        self._doubts = list(doubts)  # the warnings on reading, which every result repeats
+        self._reading = reading or Reading()
 
     @classmethod
     def from_estimates(
@@ -245,7 +258,7 @@ class Study:
         if not isinstance(runs, Sequence) or isinstance(runs, str) or not runs:
             raise InputError("runs must be a list of studies, with one for each run.")
         parts = _recorded("runs", [f"run-{number + 1}" for number in range(len(runs))], runs)
-        return cls(joined_runs(parts), None, _doubts_of(runs)) if len(runs) > 1 else runs[0]
+        return cls(joined_runs(parts), None, _joined_reading(runs)) if len(runs) > 1 else runs[0]
 
     @classmethod
     def from_sessions(cls, sessions: Mapping[str, "Study"]) -> "Study":
@@ -272,7 +285,7 @@ class Study:
                 'sessions must name two studies or more, as in {"placebo": one, "drug": two}.'
             )
         parts = _recorded("sessions", list(sessions), studies := list(sessions.values()))
-        return cls(joined_sessions(parts), None, _doubts_of(studies))
+        return cls(joined_sessions(parts), None, _joined_reading(studies))
 
     @property
     def subjects(self) -> list[str]:
@@ -315,7 +328,7 @@ class Study:
                 raise InputError("noise must be a NoisePrior, and applies to DCM studies only.")
             subjects = subjects.with_noise(noise)
         return Study(
-            subjects, replace(self._parameters, mean=mean, variance=variance), self._doubts
+            subjects, replace(self._parameters, mean=mean, variance=variance), self._reading
         )
 
     @property
@@ -345,7 +358,7 @@ class Study:
                 f"Choose among {listing(self.subjects)}; got {listing(unknown) or 'none'}."
             )
         indices = np.array([self._subjects.names.index(name) for name in names])
-        return Study(self._subjects.take(indices), self._parameters, self._doubts)
+        return Study(self._subjects.take(indices), self._parameters, self._reading)
 
     def predict(self, parameters: Any) -> dict[str, pd.DataFrame]:
         """Each subject's noise-free series, for a DCM or an ODE; NaN if it cannot be solved.

@@ -9,7 +9,7 @@ import numpy as np
 from groupbayes.core.candidates import AUTO, INDEPENDENT, Clusters
 from groupbayes.core.errors import InputError, whole_number
 from groupbayes.mixture.model.counts import log_count_prior
-from groupbayes.mixture.model.covariates import Covariates, make_covariates
+from groupbayes.mixture.model.covariates import Covariates, formula_of, make_covariates
 from groupbayes.mixture.model.formula import Formula
 from groupbayes.mixture.model.prior import GAUSSIAN, ClusterPrior, filled_prior
 from groupbayes.mixture.model.separation import log_separation
@@ -131,11 +131,21 @@ def make_hierarchy(
     elif whole_number("clusters", clusters, 1) > len(study):
         raise InputError(f"clusters must be from 1 to the {len(study)} subjects; got {clusters}.")
     parameters = Parameters(parameters.names, parameters.mean, parameters.variance, mask)
+    if covariates is None and kind != INDEPENDENT:
+        covariates = study._reading.covariates
+        formula = formula or formula_of(study._reading.formula, None)
     coded = make_covariates(covariates, study.subjects, formula=formula)
     if both := set(coded.names) & set(study._subjects.describe().get("sessions", [])):
         raise InputError(f"{both.pop()} names both a session and a covariate. Rename one.")
     filled = filled_prior(prior or ClusterPrior(), parameters.only(mask), coded.design)
     filled = with_counts(filled, int(clusters), False)
     return Hierarchy(
-        study._subjects, parameters, int(clusters), filled, coded, None, kind == AUTO, study._doubts
+        study._subjects,
+        parameters,
+        int(clusters),
+        filled,
+        coded,
+        None,
+        kind == AUTO,
+        study._reading.doubts,
     )

@@ -69,8 +69,11 @@ def _hierarchy(study: Study, settings: dict[str, Any], covariates: Any) -> Hiera
     """With the priors that the fit had."""
     if not isinstance(study, Study):
         raise InputError(f"Give the new subjects as a Study; got {type(study).__name__}.")
-    if isinstance(study._subjects, HasNoiseChoice):
-        study = Study(study._subjects.like(settings["subject_model"]), study._parameters)
+    if covariates is None and settings.get("covariates"):
+        covariates = study._reading.covariates
+    own = study._subjects
+    own = own.like(settings["subject_model"]) if isinstance(own, HasNoiseChoice) else own
+    study = Study(own, study._parameters)
     names, about = list(study.priors.index), json.loads(json.dumps(study._subjects.describe()))
     if names != list(settings["priors"]):
         raise InputError(
