@@ -31,7 +31,6 @@ def read(tmp_path):
         WIDE,
         WIDE.encode("utf-8-sig"),
         WIDE.encode("utf-16"),
-        WIDE.encode("utf-16-le"),
         WIDE.replace("\n", "\r\n\r\n"),
         WIDE.replace("\n", "\r"),
         WIDE.replace(",", "\t"),
@@ -79,6 +78,8 @@ def test_rows_of_whole_numbers_are_values(read):
 
 
 def test_code_pages_are_read(read):
+    assert read(WIDE.encode("utf-16-le"), encoding="utf-16-le").index[0] == "Zoë"
+    assert read(WIDE.replace("Zoë", "浆炯勃碑").encode()).index[0] == "浆炯勃碑"
     assert read(WIDE.encode("cp1252")).index[0] == "Zoë"
     assert read(WIDE.replace("Zoë", "王").encode("gbk"), encoding="gbk").index[0] == "王"
 

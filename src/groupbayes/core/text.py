@@ -37,7 +37,12 @@ def level_name(value: Any) -> str:
 
 def levels_of(name: str, values: Iterable[Any]) -> list[str]:
     """A column's categories, in order. Two that differ only in case or spacing are a slip."""
-    levels, seen = sorted(set(map(level_name, values)), key=natural_order), dict[str, str]()
+    levels, seen = (
+        sorted(
+            set(map(level_name, values)), key=lambda level: natural_order(normalize("NFC", level))
+        ),
+        dict[str, str](),
+    )
     for level in levels:
         # A sign may be the whole difference, as in CS+ and CS-.
         plain = re.sub(r"[\s_.]+(?!\d)|\s+|(?<=\w)-(?=[^\W\d])", "", normalize("NFKC", level))

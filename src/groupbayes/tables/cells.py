@@ -11,7 +11,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from charset_normalizer import from_bytes
+from bs4.dammit import UnicodeDammit
 
 from groupbayes.core.errors import InputError, listing
 from groupbayes.core.paths import refuse_placeholder
@@ -20,7 +20,7 @@ from groupbayes.tables.numerals import is_numeral
 MOST_BYTES = 100_000_000
 MOST_CELLS = 10_000_000
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_ENCODINGS = ["utf-8", "cp1252"]  # in this order, where there is no byte-order mark
 
 
 class Row(NamedTuple):
@@ -54,17 +54,17 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         text = (
             raw.decode(encoding)
             if encoding
-            else from_bytes(raw, threshold=1, cp_isolation=_ENCODINGS).best()
+            else UnicodeDammit(raw, user_encodings=_ENCODINGS).unicode_markup
         )
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror}). Check its permissions.") from None
     except (LookupError, UnicodeError) as error:
         raise InputError(f"cannot be read as {encoding} ({error}). Give its encoding.") from None
-    if text is None or "\0" in str(text):
+    if text is None or "\0" in text:
         raise InputError(
             "it is not text. Save it as UTF-8, or a table as xlsx, or give its encoding."
         )
-    return str(text).lstrip("\ufeff").rstrip("\x1a")
+    return text.lstrip("\ufeff").rstrip("\x1a")
 
 
 def _split(text: str, separator: str) -> Iterator[Row]:
