@@ -12,7 +12,7 @@ import numpy as np
 
 import groupbayes as gb
 
-PAPER = {"method": "plug-in", "progressbar": False}
+PAPER = {"constant": False, "method": "plug-in", "progressbar": False}
 
 
 def values(image):

@@ -82,7 +82,7 @@ def _batch(points, variance, prior, clusters, rng):
     z[..., 0, :] += bends[0] * _square(z[..., 1, :])
     g = scatter * normal(len(points), _POINTS, 1, 1)
     x = means + _widened(sds, np.exp(g + g**2 / 3), reach) * z
-    wild = means + 2 * np.sqrt(sds**2 + reach) * normal(len(points), _POINTS, clusters, 2)
+    wild = means + np.sqrt(sds**2 + reach) * normal(len(points), _POINTS, clusters, 2)
     x = np.where(rng.random(g.shape) < 0.01, wild, x)
     squares = np.sum((x - points[:, None, None, :, None]) ** 2, axis=3) / variance
     densities = np.exp(-squares / 2).mean(axis=1) / (2 * np.pi * variance)

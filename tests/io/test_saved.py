@@ -167,7 +167,7 @@ def test_older_fits_give_the_bayes_factors_of_their_own_models(name, single, joi
 
 @pytest.mark.parametrize(
     ("name", "single", "joint"),
-    [("auto-format-3", -1.310130, -2.535270), ("covariates-format-3", -0.391525, -0.343232)],
+    [("auto-format-3", -0.704935, -1.827685), ("covariates-format-3", -0.211171, -1.613341)],
 )
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::groupbayes.ConvergenceWarning")

@@ -178,7 +178,7 @@ def test_the_faces_agree_with_separate_fits(shared):
     options = {"method": "plug-in", "progressbar": False}
     full = gb.fit_maps(images, folder / "fir_design.csv", factors="bin", **options)
     late = ["bin[4]", "bin[5]", "bin[6]"]
-    reduced = gb.fit_maps(images, full.design.drop(columns=late), **options)
+    reduced = gb.fit_maps(images, full.design.drop(columns=late), constant=False, **options)
     separate = voxels(full.log_evidence()) - voxels(reduced.log_evidence())
     assert pd.Series(separate).corr(pd.Series(voxels(full.log_bayes_factor(late)))) >= 0.99
     analyze = gb.fit_maps(folder / "canonical" / "con_*.img", np.ones(12), progressbar=False)

@@ -65,10 +65,11 @@ def test_clusters_differ_on_one_parameter_under_the_default_prior(comparison):
 def test_clusters_differ_on_one_parameter_and_not_on_the_other():
     fit = gb.fit(two_groups(), 2, prior=gb.ClusterPrior(form="raman"), **QUIET)
     assert fit.savage_dickey("p1", between=(1, 2)).log_bayes_factor < 0
-    with pytest.warns(gb.ConvergenceWarning, match="beyond the draws"):
+    with warnings.catch_warnings(action="ignore", category=gb.ConvergenceWarning):  # at the edge
         assert fit.savage_dickey("p2", between=(1, 2)).log_bayes_factor > 5
-    with pytest.warns(gb.ConvergenceWarning, match="beyond the draws"):
         assert fit.savage_dickey(["p1", "p2"], between=(1, 2)).log_bayes_factor > 5
+    with pytest.warns(gb.ConvergenceWarning, match="beyond the draws"):
+        fit.savage_dickey("p1", between=(1, 2), null=10)
     with pytest.raises(gb.InputError, match="from 1 to 2; got 3"):
         fit.savage_dickey("p1", cluster=3)
     with pytest.raises(gb.InputError, match="Name a clustered parameter"):

@@ -181,6 +181,6 @@ def test_templates_are_read_by_their_masks(tmp_path):
     found = compare(forward=MASKS["a"], apart=np.eye(2))
     chances = found.table.loc["mean", "probability"]
     assert chances["A:V1->V5"] == pytest.approx(found.models.at[("mean", "forward"), "probability"])
-    assert chances.drop("A:V1->V5").min() == pytest.approx(1)
+    assert chances.drop("A:V1->V5").isna().all()  # both templates have them
     with pytest.raises(gb.InputError, match=r"GCM\.mat: template both has A:V5->V1, which"):
         compare(forward=MASKS["a"], both=np.ones((2, 2)))

@@ -1,7 +1,9 @@
 """Results on disk, as netCDF."""
 
 import os
+import sys
 import uuid
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +30,13 @@ def _compression(tree: xr.DataTree) -> dict[str, dict[Any, dict[str, Any]]]:
     return encodings
 
 
+def _as_bytes(tree: xr.DataTree) -> memoryview:
+    """HDF5 crashes the interpreter when the disk fills under it, so it writes to memory."""
+    dask = sys.modules.get("dask")  # under its client, xarray would ask for a lock by a file's name
+    with dask.config.set(scheduler="threads") if dask else nullcontext():
+        return tree.to_netcdf(engine="h5netcdf", encoding=_compression(tree))
+
+
 def write_tree(tree: xr.DataTree, path: Path, overwrite: bool) -> Path:
     """Write beside the target and rename, so that an interruption never leaves half a file."""
     path = path.expanduser()
@@ -39,8 +48,7 @@ def write_tree(tree: xr.DataTree, path: Path, overwrite: bool) -> Path:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            # In memory first, because HDF5 crashes the interpreter when the disk fills under it.
-            partial.write_bytes(tree.to_netcdf(engine="h5netcdf", encoding=_compression(tree)))
+            partial.write_bytes(_as_bytes(tree))
             os.replace(partial, path)
         finally:
             partial.unlink(missing_ok=True)

@@ -13,6 +13,7 @@ from groupbayes.core.text import level_name
 from groupbayes.subjects.protocol import Expansion, Parameters, Report
 
 _PREDICTIVE_DRAWS, _PREDICTIVE_VALUES = (15, 100), 500_000  # a chain
+_FARTHEST = 2.5  # prior SDs; a wild estimate beyond the prior would earn a cluster of its own
 _FAILED = 100.0  # times the variance between the estimates, in one estimate's error
 
 
@@ -147,10 +148,10 @@ def _default_priors(names: tuple[str, ...], means: np.ndarray, errors: np.ndarra
     usual = np.median(errors, axis=0)
     spread = (1.5 * np.median(np.abs(means - np.median(means, axis=0)), axis=0)) ** 2
     counts = errors <= _FAILED * (usual + spread)
-    variance = means.var(axis=0, where=counts) + usual
-    return Parameters(
-        names, means.mean(axis=0, where=counts), 4 * variance, np.ones(len(names), bool)
-    )
+    centre, variance = means.mean(axis=0, where=counts), means.var(axis=0, where=counts) + usual
+    farthest = np.abs(means - centre).max(axis=0, where=counts, initial=0)
+    variance = np.maximum(4 * variance, (farthest / _FARTHEST) ** 2)
+    return Parameters(names, centre, variance, np.ones(len(names), bool))
 
 
 def gaussian_subjects(

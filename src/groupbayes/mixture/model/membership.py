@@ -8,7 +8,6 @@ from scipy.special import softmax
 from groupbayes.mixture.model.coordinates import blank_like, parts_of, population_of
 from groupbayes.mixture.model.density import log_normal, log_prior
 from groupbayes.mixture.model.shape import (
-    OUTLIER_WIDTH,
     outlier_chances,
     straighten,
     unwarp,
@@ -23,9 +22,7 @@ from groupbayes.numerics.simd import WIDTH, as_lanes, broadcast, compiled, empty
 def _log_outlier(population: Population, k: int, residual: np.ndarray) -> float:
     total = math.log(population.weights[k])
     for j, reach in enumerate(population.reach):
-        total += log_normal(
-            residual[j], OUTLIER_WIDTH * math.sqrt(population.sds[k, j] ** 2 + reach)
-        )
+        total += log_normal(residual[j], math.sqrt(population.sds[k, j] ** 2 + reach))
     return total
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from groupbayes.mixture.model.shape import OUTLIER_WIDTH, bend, own_sd, spread_of, warp
+from groupbayes.mixture.model.shape import bend, own_sd, spread_of, warp
 from groupbayes.mixture.model.state import Population
 
 _FOR_COVARIANCES, _FOR_HIGHER_MOMENTS = 7, 12  # log2 of the pairs of points
@@ -69,6 +69,6 @@ def gaussian_cores(
     """Each subject's mean and precision, if its cluster had no warp and no bend."""
     sds = own_sd(population.sds[labels], population.spreads[:, None], population.reach)
     precisions = population.precisions[labels]
-    precisions[np.isinf(population.spreads)] = np.eye(sds.shape[1]) / OUTLIER_WIDTH**2
+    precisions[np.isinf(population.spreads)] = np.eye(sds.shape[1])
     precisions /= sds[:, None] * sds[:, :, None]
     return population.means[labels] + design @ population.effects, precisions

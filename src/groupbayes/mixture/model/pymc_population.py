@@ -30,7 +30,6 @@ from groupbayes.mixture.model.shape import (
     HEAVIEST,
     MOST_SCATTER,
     MOST_SKEW,
-    OUTLIER_WIDTH,
     own_sd,
     spread_of,
 )
@@ -168,7 +167,7 @@ def _default_clusters(prior: Prior, weights: Any, clusters: int) -> Clusters:
         found = found._replace(
             sds=own,
             shape=_shape(prior, typical_sd, reliability),
-            outlier_sds=OUTLIER_WIDTH * pt.sqrt(sds**2 + reach),
+            outlier_sds=pt.sqrt(sds**2 + reach),
         )
         flatness = 1 + density.FLAT_WIDENING * pt.maximum(-found.shape[1], 0)
         sds = sds * pt.sqrt(flatness) * pt.exp(density.SPREAD_WIDENING * scatter**2)

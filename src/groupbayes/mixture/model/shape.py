@@ -16,9 +16,9 @@ Student t. It reaches no further than a new cluster could, and nor does a cluste
 Without that limit, subjects slide far along the ridges of their likelihoods, to values that the
 study's priors rule out.
 
-An *outlier* has none of this, and no correlations. It is drawn from a Gaussian about its cluster's
-mean that is wider than any spread makes one. So a wild subject costs the same whatever the others
-are like, and neither bends the shape nor earns a cluster (as in Fraley and Raftery 1998).
+An *outlier* has an infinite spread, and no warp, bend or correlations. So a wild subject costs the
+same whatever the others are like, and neither bends the shape nor earns a cluster (as in Fraley and
+Raftery 1998).
 """
 
 import math
@@ -43,7 +43,7 @@ MOST_SKEW = 2.0
 FLATTEST = 3.0  # tail; a flatter warp would have two clear peaks
 HEAVIEST = 0.25  # tail; heavier ones are left to the subjects' spreads, which sample far better
 MOST_SCATTER = 0.7  # of the log spreads
-OUTLIER_CHANCE, OUTLIER_WIDTH = 0.01, 2.0  # the width is over that of an infinite spread
+OUTLIER_CHANCE = 0.01
 LARGEST_SQUARE = 16.0
 LEAST_TAIL = 1e-6  # in size, so that one formula serves
 _STEP = 1e-5

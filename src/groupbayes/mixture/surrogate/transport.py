@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 
 from groupbayes.mixture.model.shape import (
-    OUTLIER_WIDTH,
     pull_bends,
     pull_warp,
     straighten,
@@ -102,11 +101,10 @@ def _load(
             for j in range(size):
                 at.precision[i, j, slot] = population.precisions[k, i, j] if is_regular else i == j
     sds, shrink = as_lanes(at.given)[1], 1.0 / (as_lanes(at.own)[2] * as_lanes(at.own)[2])
-    narrowing = 1 / OUTLIER_WIDTH + (1 - 1 / OUTLIER_WIDTH) * as_lanes(at.own)[3]
     for j in range(size):  # 1 / `own_sd`
         square, reach = sds[j] * sds[j], population.reach[j]
         at.shape[0, j] = reach * shrink / (square + reach * shrink)
-        sds[j] = narrowing * simd.sqrt((square + reach * shrink) / (square * (square + reach)))
+        sds[j] = simd.sqrt((square + reach * shrink) / (square * (square + reach)))
 
 
 @inner
