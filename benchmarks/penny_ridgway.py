@@ -62,7 +62,7 @@ def prior_precisions(rng, repeats=100):
         def fit(columns, spread, images=images):
             precision = 30 * rng.uniform(1 - spread, 1 + spread, columns.shape[1])
             return gb.fit_maps(
-                images, columns, prior_precision=precision, noise_variance=1, progressbar=False
+                images, columns, prior_precision=precision, noise_variance=1, **PAPER
             )
 
         truth = values(fit(design, 0).log_bayes_factor(["x1", "x2"]))

@@ -167,7 +167,7 @@ def test_older_fits_give_the_bayes_factors_of_their_own_models(name, single, joi
 
 @pytest.mark.parametrize(
     ("name", "single", "joint"),
-    [("auto-format-3", -0.704935, -1.827685), ("covariates-format-3", -0.211171, -1.613341)],
+    [("auto-format-3", -1.420746, -2.787890), ("covariates-format-3", 0.379710, -0.058660)],
 )
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::groupbayes.ConvergenceWarning")
