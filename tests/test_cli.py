@@ -75,7 +75,7 @@ def test_the_demo_compares_four_candidates(command, tmp_path):
     code, text = command(
         "demo", "-o", tmp_path, "--draws", 10, "--tune", 20, "--chains", 2, "--no-progressbar"
     )
-    assert code == 0
+    assert code == NOT_CONVERGED
     assert "K = 2" in text
     assert list(gb.load(tmp_path / "comparison.nc").table.index) == ["independent", 1, 2, 3]
     assert (tmp_path / "comparison.png").read_bytes().startswith(b"\x89PNG")

@@ -173,7 +173,7 @@ def test_balanced_purity_and_its_test_match_the_hypergeometric():
     assert result.p_value == pytest.approx(exact, abs=4 * np.sqrt(exact / 20_000))
     by_name = pd.Series(labels, clusters.index).iloc[::-1]
     assert balanced_purity(clusters, by_name, 10, 0).purity == 0.8
-    with pytest.raises(gb.InputError, match="no value for s19"):
+    with pytest.raises(gb.InputError, match="no row for s19"):
         balanced_purity(clusters, by_name.iloc[1:], 10, 0)
 
 

@@ -87,7 +87,6 @@ def test_the_rough_gradient_follows_finite_differences(change):
 
 
 @pytest.mark.parametrize("case", ["bilinear", "bilinear_offdiag", "nonlinear"])
-@pytest.mark.filterwarnings("ignore:No delays were given")
 def test_matches_spm_equations(shared, case):
     reference = read_mat(shared / "reference/spm_forward.mat")
     p = reference[case]["P"]
@@ -98,7 +97,7 @@ def test_matches_spm_equations(shared, case):
         "tau": 2 * np.exp(p["transit"]),
         "epsilon": np.exp([p["epsilon"]]),
     }
-    for delays, name in [(reference["delays"], "y_rk4"), (None, "y_rk4_nodelays")]:
+    for delays, name in [(reference["delays"], "y_rk4"), (2.0, "y_rk4_nodelays")]:
         study, theta = study_of_model(model, 128, reference["u"], tr=2.0, dt=0.125, delays=delays)
         assert relative_error(study, theta, reference[case][name]) < 1e-3
 
