@@ -15,7 +15,14 @@ from groupbayes.core.errors import (
     warn_user,
 )
 from groupbayes.io.mat import field, texts
-from groupbayes.io.spm_estimates import is_meeg, posterior_means, region_names, series_scale, vector
+from groupbayes.io.spm_estimates import (
+    analysis_of,
+    is_meeg,
+    posterior_means,
+    region_names,
+    series_scale,
+    vector,
+)
 from groupbayes.subjects.dcm.network import Convention, Network
 from groupbayes.subjects.dcm.recording import Recording, make_recording
 
@@ -37,12 +44,15 @@ def _is_set(dcm: dict[str, Any], option: str) -> bool:
     return value is not None and bool(np.any(real_array(f"options.{option}", value)))
 
 
+def _is_spectral(dcm: dict[str, Any]) -> bool:
+    return analysis_of(dcm) == "CSD" or _is_set(dcm, "induced")
+
+
 def _refuse_other_kinds(dcm: dict[str, Any]) -> None:
-    analysis = "".join(texts(field(dcm, "options.analysis"))).upper()
     inputs = field(dcm, "U.u")
     kinds = {
         "a DCM for M/EEG": is_meeg(dcm),
-        "a spectral DCM": analysis == "CSD" or _is_set(dcm, "induced"),
+        "a spectral DCM": _is_spectral(dcm),
         "a two-state DCM": _is_set(dcm, "two_state"),
         "a stochastic DCM": _is_set(dcm, "stochastic"),
         "a DCM with hidden regions": _is_set(dcm, "hidden"),
@@ -99,8 +109,7 @@ def refuse_average(dcm: dict[str, Any]) -> None:
 def shared_options(dcm: dict[str, Any]) -> dict[str, bool]:
     """The switches that change what the parameters mean."""
     switches = {name: _is_set(dcm, name) for name in ("centre", "two_state", "stochastic")}
-    spectral = "".join(texts(field(dcm, "options.analysis"))).upper() == "CSD"
-    return switches | {"induced": spectral or _is_set(dcm, "induced")}
+    return switches | {"induced": _is_spectral(dcm)}
 
 
 def with_regions(dcm: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:

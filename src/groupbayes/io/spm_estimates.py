@@ -49,10 +49,13 @@ def region_names(dcm: dict[str, Any]) -> list[str]:
     return next((found for key in keys if (found := texts(field(dcm, key)))), [])
 
 
+def analysis_of(dcm: dict[str, Any]) -> str:
+    return "".join(texts(field(dcm, "options.analysis"))).upper()
+
+
 def is_meeg(dcm: dict[str, Any]) -> bool:
-    analysis = "".join(texts(field(dcm, "options.analysis"))).upper()
     has_sources = field(dcm, "xY.Dfile") is not None or isinstance(field(dcm, "Ep.A"), list)
-    return has_sources or analysis in ("ERP", "IND", "PHA")
+    return has_sources or analysis_of(dcm) in ("ERP", "IND", "PHA")
 
 
 def series_scale(dcm: dict[str, Any]) -> float:

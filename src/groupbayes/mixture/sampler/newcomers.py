@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from groupbayes.mixture.kernels.labels import pick
 from groupbayes.mixture.kernels.protocol import metropolis
 from groupbayes.mixture.kernels.subjects import adapted_steps, crank_nicolson
 from groupbayes.mixture.model.hierarchy import Hierarchy
@@ -65,7 +66,7 @@ def _placed(
             )
     heights[~likelihoods.present.T] = -np.inf
     flat = heights.reshape(count, -1)
-    modes, slots = np.divmod(np.argmax(flat + rng.gumbel(size=flat.shape), axis=1), choices)
+    modes, slots = pick(heights, rng)
     gaussians, others = likelihoods.surrogate(modes)
     theta = assemble(
         others, gaussians.anchor, x[np.arange(count), modes, slots], white[:, size:-1].copy()

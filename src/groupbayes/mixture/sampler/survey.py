@@ -143,10 +143,14 @@ def _white_entropy(means: np.ndarray, squares: np.ndarray) -> float:
     return float(np.where(squares < _USUAL_SQUARE, squares, 1 + widths).sum() / 2)
 
 
+def _within_basin(tuning: Tuning) -> Sequence:
+    return Sequence(Labels(), CentredLabels(), Hamiltonian(tuning, lambda _: 0))
+
+
 def _pilot(rival: Rival, target: Target, sweeps: int, rng: Stream) -> Rival:
     """Let it settle, hold which parameters differ, and fit a Gaussian to the rest."""
     state, prior, sweeps = rival.state, target.prior, max(sweeps, _FEWEST_SWEEPS)
-    kernel = Sequence(Labels(), CentredLabels(), Hamiltonian(rival.tuning, lambda _: 0))
+    kernel = _within_basin(rival.tuning)
     settling = Sequence(kernel, Differences(tries=len(prior.mean)))
     settled = []
     for _ in range(sweeps // 2):
@@ -213,10 +217,7 @@ def _reweighed(rival: Rival, first: Rival, target: Target, rng: Stream) -> Rival
     jumps = BasinJumps([each._replace(log_mass=0.0) for each in (first.basin, rival.basin)])
     odds = []
     for start in (first, rival):
-        kernel, logs = (
-            Sequence(Labels(), CentredLabels(), Hamiltonian(start.tuning, lambda _: 0)),
-            [],
-        )
+        kernel, logs = _within_basin(start.tuning), []
         for _ in range(_TRIAL_JUMPS):
             kernel.step(start.state, target, rng)
             found = jumps.proposal(start.state, target, rng)
