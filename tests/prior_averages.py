@@ -74,7 +74,7 @@ def _batch(points, variance, prior, clusters, rng):
         both = np.mean((r * widths.prod(axis=1))[[a, b]], axis=0) + blur[0, 1]
         u, v = means[a] - means[b]
         square = (u**2 * second + v**2 * first - 2 * u * v * both) / (first * second - both**2)
-        penalty += (prior["gap"] ** 2 / square) ** 6
+        penalty += ((prior["gap"] ** 2 + differs.sum(axis=0) - 1) / square) ** 6
     y = normal(len(points), _POINTS, clusters, 2)
     y[..., 1, :] = r * y[..., 0, :] + np.sqrt(1 - r**2) * y[..., 1, :]
     z = _warp(y, skew, tail)

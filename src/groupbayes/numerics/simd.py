@@ -122,11 +122,21 @@ def _call_llvm(builder: Any, name: str, value: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
 
 
-def _shift_to_exponent(builder: Any, value: Any) -> Any:
-    width = value.type.count
-    integers = ir.VectorType(ir.IntType(_bits(value)), width)
-    shift = integers([52 if _bits(value) == 64 else 23] * width)
-    return builder.bitcast(builder.shl(builder.bitcast(value, integers), shift), value.type)
+def _shifted(direction: str) -> Callable[[Any, Any], Any]:
+    """Move the bits by the length of the mantissa."""
+
+    def emit(builder: Any, value: Any) -> Any:
+        width = value.type.count
+        integers = ir.VectorType(ir.IntType(_bits(value)), width)
+        shift = integers([52 if _bits(value) == 64 else 23] * width)
+        moved = getattr(builder, direction)(builder.bitcast(value, integers), shift)
+        if direction == "shl":
+            return builder.bitcast(moved, value.type)
+        return builder.sitofp(
+            builder.trunc(moved, ir.VectorType(ir.IntType(32), width)), value.type
+        )
+
+    return emit
 
 
 def _unary(emit: Callable[[Any, Any], Any]) -> Any:
@@ -188,12 +198,12 @@ _define_operator("fdiv", operator.truediv, operator.itruediv)
 
 absolute = _unary(lambda builder, x: _call_llvm(builder, "fabs", x))
 ceil = _unary(lambda builder, x: _call_llvm(builder, "ceil", x))
-log = _unary(lambda builder, x: _call_llvm(builder, "log", x))
 sqrt = _unary(lambda builder, x: _call_llvm(builder, "sqrt", x))
 # Where `a` is NaN these give `b`.
 maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-_low_bits_to_exponent = _unary(_shift_to_exponent)
+_low_bits_to_exponent = _unary(_shifted("shl"))
+_biased_exponent = _unary(_shifted("lshr"))
 
 
 @intrinsic
@@ -322,3 +332,25 @@ def exp(x: Lanes) -> Lanes:
     middle = (c[4] + c[5] * r) + r2 * (c[6] + c[7] * r)
     high = (c[8] + c[9] * r) + r2 * (c[10] + c[11] * r)
     return (low + r4 * (middle + r4 * high)) * _low_bits_to_exponent(shifted)
+
+
+_ODD = tuple(2 / order for order in range(1, 20, 2))
+
+
+@inlined
+def log(x: Lanes) -> Lanes:
+    """The logarithm, as 2 artanh(s) of the mantissa. It is -inf below the normal numbers."""
+    least, bias, rounder = (
+        (1e-307, 1023, _ROUNDER) if _is_double(x) else (1e-37, 127, _SINGLE_ROUNDER)
+    )
+    power = minimum(_biased_exponent(x * math.sqrt(2)) - bias, bias - 1)
+    mantissa = x * _low_bits_to_exponent(rounder - power)
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    s2 = s * s
+    s4 = s2 * s2
+    s8 = s4 * s4
+    c = _ODD
+    low = (c[0] + c[1] * s2) + s4 * (c[2] + c[3] * s2)
+    high = (c[4] + c[5] * s2) + s4 * (c[6] + c[7] * s2) + s8 * (c[8] + c[9] * s2)
+    found = s * (low + s8 * high) + power * math.log(2)
+    return where_less(x, least, -np.inf, where_less(x, np.inf, found, x))

@@ -30,7 +30,6 @@ def accepts(log_odds: float, rng: np.random.Generator) -> bool:
 
 class CollapsedKernel:
     name: str
-    evaluations = 1  # of the density, that one try is worth
 
     def __init__(self, tries: int = 1) -> None:
         self._tries = tries
@@ -50,7 +49,7 @@ class CollapsedKernel:
         if accepted:
             state.position, state.differs = position, differs
             draw_labels(state, target, rng)
-        cost = (tried * self.evaluations + 1) * (state.labels.max() + 2) * target.place_cost
+        cost = (tried + 1) * (state.labels.max() + 2) * target.place_cost
         return {self.name: Tally(accepted, tried, 0, cost)} if tried else {}
 
     def adapt(self) -> None:

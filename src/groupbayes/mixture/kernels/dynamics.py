@@ -77,8 +77,9 @@ def collapsed_gradient(
     white: np.ndarray,
     position: np.ndarray,
     differs: np.ndarray,
-) -> np.ndarray:
-    """That of `collapsed_density`, by the position."""
+    impulse: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """That of `collapsed_density` plus impulse . x: by the position, and by the white vectors."""
     parts, population = parts_of(prior, position), population_of(prior, position)
     gradient, slopes, labels = (
         np.zeros(len(position)),
@@ -92,11 +93,15 @@ def collapsed_gradient(
             total = linalg.log_sum_exp(heights)
             for k, height in enumerate(heights):
                 shares[k, n] = math.exp(height - total) if height > total - _NEGLIGIBLE else 0.0
+    by_white = np.zeros(white.shape)
     for k in range(len(shares)):
         labels.fill(k)
-        pull(data, population, labels, white, np.zeros(white.shape), shares[k], slopes)
+        own = pull(data, population, labels, white, impulse, shares[k], slopes)[1]
+        for n, share in enumerate(shares[k]):
+            for j in range(white.shape[1] * (share > 0)):
+                by_white[n, j] += share * own[n, j]
     pull_back(prior, parts, population, slopes, out)
-    return gradient
+    return gradient, by_white
 
 
 @compiled

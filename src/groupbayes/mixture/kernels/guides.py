@@ -47,6 +47,11 @@ def general_guides(size: int) -> Guides:
     return Guides(np.full(len(counts), ANY), chances, 0 * widths, widths)
 
 
+def chances_of(differs: np.ndarray) -> np.ndarray:
+    """(tilt, d), from draws of which parameters differ."""
+    return expit(logit((differs.sum(axis=0) + 1) / (len(differs) + 2)) + np.array(_TILTS)[:, None])
+
+
 def guides_of(prior: Prior, states: Sequence[State]) -> list[Guides]:
     """From draws that have the same clusters, in the same order."""
     parts = [parts_of(prior, each.position) for each in states]
@@ -54,8 +59,7 @@ def guides_of(prior: Prior, states: Sequence[State]) -> list[Guides]:
     sds = prior.within_sd * np.exp([each.scale * prior.learns_scale for each in parts])
     seen = np.array([np.append(each.differs, True) for each in states])
     counts, vague = seen.sum(axis=0), np.append(np.full(sds.shape[1], _STEP_WIDTH), _SHARE_WIDTH)
-    chances = expit(logit((counts[:-1] + 1) / (len(seen) + 2)) + np.array(_TILTS)[:, None])
-    found = []
+    chances, found = chances_of(seen[:, :-1]), []
     for old, new in combinations(range(logits.shape[1]), 2):
         steps = np.arcsinh((means[:, new] - means[:, old]) / sds)
         values = np.column_stack([steps, logits[:, new] - logits[:, old]])

@@ -2,7 +2,8 @@
 
 `Labels` keeps a subject's white vector, and proposes all three in proportion to the height that it
 would have. Under the surrogates that is a Gibbs step. The true likelihood then decides, and only
-the subjects who would move are solved.
+the subjects who would move are solved. An outlier can return only with a wide spread, so meanwhile
+its deviation has a pseudo-prior that suits one (Carlin and Chib 1995).
 
 That fails far in a cluster's tail, where the white vector is long, and where a surrogate is poor.
 So `CentredLabels` draws the cluster and the outliers with the subjects' parameters held.
@@ -18,6 +19,8 @@ from groupbayes.mixture.model.state import State
 from groupbayes.mixture.surrogate.target import FREE, Target, label_heights
 from groupbayes.mixture.surrogate.transport import Tempered, place, whiten
 from groupbayes.numerics.streams import Stream
+
+_PSEUDO_MEAN, _PSEUDO_SD = 2.0, 0.9
 
 
 def choice_heights(state: State, target: Target) -> np.ndarray:
@@ -48,17 +51,31 @@ def _choices(state: State, target: Target) -> int:
     return len(parts_of(target.prior, state.position).logits) * (1 + target.prior.learns_shape)
 
 
+def _redraw_deviations(
+    state: State, target: Target, mean: float, sd: float, rng: Stream
+) -> np.ndarray:
+    """Those of the outliers, on whom they have no effect. Returns everyone's."""
+    deviations, wild = parts_of(target.prior, state.position).deviations, state.outliers > 0
+    deviations[wild] = rng.normal(mean, sd, wild.sum())
+    return deviations
+
+
 class Labels:
     def step(self, state: State, target: Target, rng: Stream) -> Info:
         if (choices := _choices(state, target) * len(target.likelihoods.surrogates)) == 1:
             return {}
-        draw_choices(proposal := state.copy(), target, rng)
+        deviations = _redraw_deviations(state, target, _PSEUDO_MEAN, _PSEUDO_SD, rng)
+        odds = (deviations**2 - ((deviations - _PSEUDO_MEAN) / _PSEUDO_SD) ** 2) / 2
+        logs, proposal = choice_heights(state, target), state.copy()
+        logs[:, 1:] += odds[:, None, None, None] - np.log(_PSEUDO_SD)
+        proposal.outliers[:], proposal.modes, proposal.labels = pick(logs, rng)
         moved = (proposal.modes != state.modes) | (proposal.labels != state.labels)
         moved |= proposal.outliers != state.outliers
         if target.solves and moved.any():
             rows = np.flatnonzero(moved)
             proposal.excess[rows] = target.likelihoods.excess(target.theta(proposal), rows)
         accepted = accept_subjects(state, proposal, np.where(moved, 0.0, -np.inf), target, rng)
+        _redraw_deviations(state, target, 0.0, 1.0, rng)
         cost = choices * target.place_cost + moved.mean() * target.solve_cost
         return {"labels": Tally(accepted.sum(), moved.sum(), 0, cost)}
 

@@ -16,8 +16,8 @@ from groupbayes.mixture.surrogate.gaussian import times
 from groupbayes.mixture.surrogate.target import Target
 
 _MOST_GLIDES = 3  # between two kicks of the true likelihoods
-_GRADIENT_COST = 2.5  # times that of the heights
-_RUNAWAY = 1e3  # a momentum
+GRADIENT_COST = 2.5  # times that of the heights
+RUNAWAY = 1e3  # a momentum
 
 type Momenta = tuple[np.ndarray, ...]  # shared, of the clusters, of the subjects
 
@@ -39,17 +39,21 @@ def _state_at(state: State, phase: Phase) -> State:
     )
 
 
-def _impulse(state: State, target: Target) -> np.ndarray:
+def impulse_at(theta: np.ndarray, modes: np.ndarray, target: Target) -> np.ndarray:
     """The correction's gradient by each subject's x and others; zero where it is unsolvable."""
-    if not target.solves:
-        return np.zeros((len(state.labels), state.white.shape[1] + state.others.shape[1]))
-    excess, slope = target.likelihoods.rough_excess(target.theta(state))
+    excess, slope = target.likelihoods.rough_excess(theta)
     slope *= target.leverage(excess)[:, None]
     slope[~np.isfinite(excess + slope.sum(axis=1))] = 0.0
-    others = target.likelihoods.surrogate(state.modes).others
+    others = target.likelihoods.surrogate(modes).others
     by_others = slope[:, others.positions]
     by_x = slope[:, others.clustered] + times(others.follow.mT, by_others)
     return np.hstack([by_x, times(others.root.mT, by_others)])
+
+
+def _impulse(state: State, target: Target) -> np.ndarray:
+    if not target.solves:
+        return np.zeros((len(state.labels), state.white.shape[1] + state.others.shape[1]))
+    return impulse_at(target.theta(state), state.modes, target)
 
 
 def _own_terms(phase: Phase, size: int) -> np.ndarray:
@@ -65,7 +69,7 @@ def _group_kinetic(phase: Phase) -> float:
 def trajectory(
     state: State, target: Target, metric: Metric, momenta: Momenta, step: float, leaps: int
 ) -> Trajectory:
-    prior, size, gliding = target.prior, state.white.shape[1], _GRADIENT_COST * target.place_cost
+    prior, size, gliding = target.prior, state.white.shape[1], GRADIENT_COST * target.place_cost
     subjects = np.hstack([state.white, state.others])
     phase = Phase(state.position.copy(), subjects, *(each.copy() for each in momenta))
     kicks, glides = 1, leaps
@@ -85,7 +89,7 @@ def trajectory(
         impulse = _impulse(_state_at(state, phase), target) if kick else impulse
         share = 0.5 if kick in (0, kicks) else 1.0
         found = glide(*held, step, share, glides * (kick < kicks), impulse * glides)
-        if size and not np.abs(phase.subject_momentum).max() < _RUNAWAY:
+        if size and not np.abs(phase.subject_momentum).max() < RUNAWAY:
             log_odds = -math.inf
             break
     end, own = _state_at(state, phase), own + found[1] + _own_terms(phase, size)

@@ -30,6 +30,7 @@ NU_MEAN, NU_SD = 1.8, 1.5  # of log(nu - least_nu)
 TIE_MEAN, TIE_SD = 2.0, 4.0
 BEND_FREEDOM, BEND_SCALE = 7, 0.85  # of the Student t prior of the bends' coordinates
 GAP_POWER = 12
+GAP_GROWTH = 1.0  # of the gap's square, with each further parameter that differs
 FLAT_WIDENING = 1.5  # a flat cluster counts as wider, so that two which touch have no gap
 SPREAD_WIDENING = 1.5  # the subjects' spreads multiply an SD by about exp(this x scatter^2)
 _LOG_2PI = math.log(2 * math.pi)
@@ -164,12 +165,18 @@ def _correlations(prior: Prior, parts: Parts, out: Parts) -> float:
 
 @helper
 def log_gaps(
-    prior: Prior, parts: Parts, population: Population, slopes: Population, out: Parts
+    prior: Prior,
+    parts: Parts,
+    differing: int,
+    population: Population,
+    slopes: Population,
+    out: Parts,
 ) -> float:
     """-(gap / distance)^12 for each pair of clusters: a non-local prior (Fuquene et al. 2019).
 
     The distance between the means is Mahalanobis's, under the pair's average covariance plus the
-    blur: a gap that no data could show is none.
+    blur: a gap that no data could show is none. The gap grows with the number of `differing`
+    parameters, or else slight differences in many would pad it out.
     """
     (clusters, size), total = population.means.shape, 0.0
     if clusters == 1 or prior.gap == 0:
@@ -187,6 +194,7 @@ def log_gaps(
         for i in range(size):
             for j in range(size):
                 covariances[k, i, j] = widths[k, i] * widths[k, j] * correlation[i, j]
+    least = prior.gap**2 + GAP_GROWTH * (differing - 1) * prior.is_sparse
     pooled, pull, along = np.empty((size, size)), np.empty(size), np.empty(size)
     for k in range(clusters):
         for other in range(k):
@@ -199,7 +207,7 @@ def log_gaps(
             linalg.solve_lower(root, pull)
             square = linalg.dot(pull, pull, size)
             linalg.solve_upper(root, pull)
-            penalty = (prior.gap**2 / square) ** (GAP_POWER // 2)
+            penalty = (least / square) ** (GAP_POWER // 2)
             total, by_square = total - penalty, penalty * (GAP_POWER // 2) / square
             for own, sign in ((k, 2.0), (other, -2.0)):
                 for j in range(size):
@@ -265,7 +273,6 @@ def log_prior(
         return total + _normal_inverse_wisharts(prior, parts, population, slopes, out)
     for k in range(clusters):
         total += _standard_normal(parts.stretches[k], out.stretches[k])
-    total += _means(prior, differs, population, slopes) + log_gaps(
-        prior, parts, population, slopes, out
-    )
+    total += _means(prior, differs, population, slopes)
+    total += log_gaps(prior, parts, int(differs.sum()), population, slopes, out)
     return total + _correlations(prior, parts, out)

@@ -85,7 +85,9 @@ def _raman_clusters(prior: Prior, weights: Any) -> Clusters:
     return Clusters(weights, means, sds[:, None], pt.linalg.inv(root) * sds[:, None])
 
 
-def _means(prior: Prior, weights: Any, clusters: int) -> Any:
+def _means(prior: Prior, weights: Any, clusters: int) -> tuple[Any, Any]:
+    """With the square of the gap that they need."""
+    least = prior.gap**2
     means = pm.Normal("grand_mean", prior.mean, prior.grand_sd, dims="clustered")[None]
     if clusters > 1:
         offsets = pm.Normal("offsets", 0.0, prior.between_sd, dims=_MATRICES[:2])
@@ -93,9 +95,9 @@ def _means(prior: Prior, weights: Any, clusters: int) -> Any:
         if prior.is_sparse:  # each number of them from 1 to d is equally probable
             differs = pm.Bernoulli("differs", pm.Beta("share_that_differs", 1, 1), dims="clustered")
             pm.Potential("some_differ", pt.log(differs.max()))
-            offsets = offsets * differs
+            offsets, least = offsets * differs, least + density.GAP_GROWTH * (differs.sum() - 1)
         means = means + offsets
-    return pm.Deterministic("cluster_mean", means, dims=_MATRICES[:2])
+    return pm.Deterministic("cluster_mean", means, dims=_MATRICES[:2]), least
 
 
 def _correlation(prior: Prior) -> Any:
@@ -130,18 +132,20 @@ def _shape(prior: Prior, typical_sd: Any, reliability: Any) -> tuple[Any, Any, A
     return skew, tail, bends / pt.sqrt(1 + (bends / limits) ** 2)
 
 
-def _gaps(prior: Prior, found: Clusters, sds: Any, correlations: Any, clusters: int) -> None:
+def _gaps(
+    prior: Prior, found: Clusters, sds: Any, correlations: Any, least: Any, clusters: int
+) -> None:
     first, second = np.triu_indices(clusters, 1)
     covariances = sds[:, None] * sds[:, :, None] * correlations
     pooled = (covariances[first] + covariances[second]) / 2 + prior.blur
     steps = (found.means[first] - found.means[second])[..., None]
     squares = pt.sum(steps * (pt.linalg.inv(pooled) @ steps), axis=(1, 2))
-    penalties = (prior.gap**2 / squares) ** (density.GAP_POWER // 2)
+    penalties = (least / squares) ** (density.GAP_POWER // 2)
     pm.Potential("gaps", -pt.switch(found.weights[second] > 0, penalties, 0).sum())
 
 
 def _default_clusters(prior: Prior, weights: Any, clusters: int) -> Clusters:
-    size, means = len(prior.mean), _means(prior, weights, clusters)
+    size, (means, least) = len(prior.mean), _means(prior, weights, clusters)
     rate = prior.scale_shape / prior.within_sd**2
     typical_sd = pt.sqrt(pm.Gamma("scale", prior.scale_shape, rate, dims="clustered"))
     stretches = pt.zeros((1, 2 * size + 1))
@@ -172,7 +176,7 @@ def _default_clusters(prior: Prior, weights: Any, clusters: int) -> Clusters:
         flatness = 1 + density.FLAT_WIDENING * pt.maximum(-found.shape[1], 0)
         sds = sds * pt.sqrt(flatness) * pt.exp(density.SPREAD_WIDENING * scatter**2)
     if clusters > 1 and prior.gap > 0:
-        _gaps(prior, found, sds, np.eye(size) + tied, clusters)
+        _gaps(prior, found, sds, np.eye(size) + tied, least, clusters)
     return found
 
 

@@ -77,7 +77,9 @@ def _log_factors(
             parts.tail[j] = SHAPE_SCALE * math.log(uniform / (1 - uniform))
             for k in range(len(counts)):
                 parts.means[k, j] = prior.between_sd[j] * rng.standard_normal() * (rank < differing)
-        logs[draw] = log_gaps(prior, parts, population_of(prior, position), slopes, unused)
+        logs[draw] = log_gaps(
+            prior, parts, differing, population_of(prior, position), slopes, unused
+        )
     return logs
 
 

@@ -1,6 +1,6 @@
 """The pieces of a run. Each has its own random stream, so it gives the same in any process."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from io import BytesIO
 from typing import TYPE_CHECKING, Any
@@ -14,9 +14,9 @@ from groupbayes.mixture.evidence.candidate import Fitted, candidate_evidence
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.runs.length import Round
 from groupbayes.mixture.sampler.chain import Chain
-from groupbayes.mixture.sampler.draws import EACH, raw_draws
+from groupbayes.mixture.sampler.draws import EACH, raw_draws, unpadded
 from groupbayes.mixture.sampler.options import Options
-from groupbayes.mixture.sampler.survey import Survey, make_survey
+from groupbayes.mixture.sampler.survey import Sighting, Survey, make_survey, with_sightings
 from groupbayes.mixture.sampler.warmup import NAN_REFUSES
 from groupbayes.numerics.streams import kernel_stream
 
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from groupbayes.mixture.extension.additions import Additions
 
 _MANY_ENTRIES, _MOST_SDS = 20_000, 1e3
+_SIGHTINGS = 400
 
 
 @contextmanager
@@ -40,9 +41,30 @@ def _fits_single_precision(hierarchy: Hierarchy) -> bool:
     return bool(np.all(np.abs(modes.theta) < _MOST_SDS * narrowest))
 
 
-def survey_piece(hierarchy: Hierarchy, options: Options) -> Survey:
+def survey_piece(
+    hierarchy: Hierarchy,
+    options: Options,
+    survey: Survey | None = None,
+    sightings: Sequence[tuple[int, list[Sighting]]] = (),
+) -> Survey:
+    """A new survey, or this one, brought up to date with what the numbered rounds have seen."""
+    tune, key = options.tune, (options.seed, hierarchy.key, 1)
     with _working():
-        return make_survey(hierarchy, options.tune, kernel_stream(options.seed, hierarchy.key, 1))
+        survey = survey or make_survey(hierarchy, tune, kernel_stream(*key))
+        for number, seen in sightings:
+            survey = with_sightings(survey, hierarchy, seen, tune, kernel_stream(*key, 1 + number))
+    return survey
+
+
+def sightings_of(raw: xr.DataTree) -> list[Sighting]:
+    """Some evenly spaced draws."""
+    posterior = raw["posterior"].dataset
+    arrays = [np.concatenate(posterior[name].values) for name in ("position", "differs", "labels")]
+    spaced = (each[:: -(-len(each) // _SIGHTINGS)] for each in arrays)
+    return [
+        (unpadded(position), differs > 0, labels.astype(np.int64))
+        for position, differs, labels in zip(*spaced, strict=True)
+    ]
 
 
 def _new_chain(

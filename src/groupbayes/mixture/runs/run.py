@@ -17,10 +17,10 @@ from groupbayes.mixture.evidence.candidate import Fitted, candidate_evidence
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.settings import model_settings
 from groupbayes.mixture.runs.length import Round, first_round, next_round, spliced
-from groupbayes.mixture.runs.pieces import chain_piece, evidence_piece, survey_piece
+from groupbayes.mixture.runs.pieces import chain_piece, evidence_piece, sightings_of, survey_piece
 from groupbayes.mixture.runs.progress import EVIDENCE_WORK, JobBar
 from groupbayes.mixture.sampler.options import Options
-from groupbayes.mixture.sampler.survey import Survey
+from groupbayes.mixture.sampler.survey import Sighting, Survey
 from groupbayes.mixture.surrogate.modes import solvable_start
 
 if TYPE_CHECKING:
@@ -80,6 +80,7 @@ class Run:
         if options.sampler == "nuts" and (executor is not None or self._store.folder is not None):
             raise InputError("executor and checkpoint need the default sampler. Leave sampler out.")
         self._surveys: dict[str, Survey] = {}
+        self._sightings: dict[str, list[tuple[int, list[Sighting]]]] = {}
         self._snapshots: dict[tuple[str, int], np.ndarray] = {}
 
     def _pieces(
@@ -107,9 +108,12 @@ class Run:
         }
         # A survey is not kept, but it repeats itself exactly.
         lacking = {key: None for (key, _), name in names.items() if not self._store.has(name)}
-        if unsurveyed := [key for key in lacking if key not in self._surveys]:
-            tasks = [(hierarchies[key], options) for key in unsurveyed]
-            self._surveys |= zip(unsurveyed, in_order(survey_piece, tasks, pool), strict=True)
+        if due := [key for key in lacking if key not in self._surveys or key in self._sightings]:
+            tasks = [
+                (hierarchies[key], options, self._surveys.get(key), self._sightings.pop(key, []))
+                for key in due
+            ]
+            self._surveys |= zip(due, in_order(survey_piece, tasks, pool), strict=True)
         arguments = {
             name: (
                 *(hierarchies[key], self._surveys.get(key), self._additions, options),
@@ -153,6 +157,9 @@ class Run:
                     if stage := next_round(stages.pop(key), check(key, raws[key]), cost, options):
                         stages[key], title = stage, candidate_name(hierarchies[key].label)
                         self._bar.begin(f"Continuing {title}", self._work(stage))
+                        if hierarchies[key].clusters > 1:
+                            seen = stage.number, sightings_of(raws[key])
+                            self._sightings.setdefault(key, []).append(seen)
         return raws
 
     def evidences(self, fits: Mapping[str, Fitted], target_se: float) -> dict[str, xr.DataTree]:

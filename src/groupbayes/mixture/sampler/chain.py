@@ -58,7 +58,11 @@ class Chain:
 
     def __init__(self, hierarchy: Hierarchy, survey: Survey, rng: Stream) -> None:
         self.hierarchy, self.survey, self.rng = hierarchy, survey, rng
-        self.tuning: Tuning = {}
+        self.tuning: Tuning = {
+            name.replace("_0", f"_{region}"): values.copy()
+            for region, rival in enumerate(survey.rivals)
+            for name, values in rival.tuning.items()
+        }
         self.kernel: Kernel = plan(self.tuning, survey.basins, survey.guides, survey.region_of)
 
     def _target(self, terms: Expansion, present: np.ndarray) -> Target:
@@ -69,9 +73,6 @@ class Chain:
         plain = Target(self.hierarchy.prior, self.survey.likelihoods)
         self.state = _dispersed(self.survey, number, plain, self.rng)
         self.target = self._target(plain.likelihoods.terms, plain.likelihoods.present)
-        for region, rival in enumerate(self.survey.rivals):
-            for name, values in rival.tuning.items():
-                self.tuning[name.replace("_0", f"_{region}")] = values.copy()
 
     def warm_up(self, sweeps: int) -> None:
         held = self.hierarchy, self.kernel, self.state, self.target

@@ -5,7 +5,8 @@ from collections.abc import Sequence as Many
 
 import numpy as np
 
-from groupbayes.mixture.kernels.basin_jumps import Basin, BasinJumps
+from groupbayes.mixture.kernels.basin_jumps import BasinJumps
+from groupbayes.mixture.kernels.basins import Basin
 from groupbayes.mixture.kernels.differences import Differences
 from groupbayes.mixture.kernels.exchanges import Exchanges
 from groupbayes.mixture.kernels.guides import Guides
@@ -38,6 +39,6 @@ def plan(
         Hamiltonian(tuning, region_of),
         Corrected(SplitMerge(tries=40, guides=guides), tuning),
         Corrected(Differences(tries=6), tuning),
-        Corrected(BasinJumps(basins), tuning),
+        BasinJumps(basins, tuning),
         Corrected(Exchanges(), tuning),
     )

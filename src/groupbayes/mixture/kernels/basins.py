@@ -1,0 +1,128 @@
+"""A *basin* is the part of the posterior that holds one partition. A Gaussian describes it roughly.
+
+The Gaussian covers the clusters' offsets in all parameters. Where the clusters do not differ, an
+offset is *idle*: it has no effect, and a Normal pseudo-prior (Carlin and Chib 1995).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.special import logsumexp
+
+from groupbayes.mixture.kernels.geometry import places_of, shared_places
+from groupbayes.mixture.kernels.metric import Root
+from groupbayes.mixture.model.coordinates import Parts, blank_position
+from groupbayes.mixture.model.state import Prior
+from groupbayes.numerics.streams import Stream
+
+
+class Chart:
+    """The free entries of positions that have as many clusters as `weights`.
+
+    The first logit is zero. The means become offsets from the first cluster's, and their weighted
+    mean. That and the shared entries come last, so they line up between charts.
+    """
+
+    def __init__(self, prior: Prior, weights: np.ndarray) -> None:
+        places = places_of(prior, blank := blank_position(prior, len(weights)))
+        own = [places.logits[1:], places.stretches] + [places.correlations] * prior.is_raman
+        self.clusters, self._length = len(weights), len(blank)
+        self._logits, self._means = places.logits, places.means
+        self.places = np.concatenate([*own, places.means, shared_places(prior, places)], axis=None)
+        first = sum(each.size for each in own)
+        self._block = np.arange(first, first + places.means.size).reshape(places.means.shape)
+        self.offsets = self._block[:-1]
+        self._from_means = np.vstack(
+            [np.eye(len(weights))[1:] - np.eye(1, len(weights)), weights / weights.sum()]
+        )
+        self._to_means = np.linalg.inv(self._from_means)
+
+    def entries(self, position: np.ndarray) -> np.ndarray:
+        position = position.copy()
+        position[self._logits] -= position[self._logits[0]]
+        position[self._means] = self._from_means @ position[self._means]
+        return position[self.places]
+
+    def means(self, entries: np.ndarray, differs: np.ndarray) -> np.ndarray:
+        block = entries[self._block]
+        return block[-1] + self._to_means[:, :-1] @ block[:-1] * differs
+
+    def position(self, entries: np.ndarray, differs: np.ndarray) -> np.ndarray:
+        """Nobody is an outlier in it."""
+        position = np.zeros(self._length)
+        position[self.places], position[self._means] = entries, self.means(entries, differs)
+        return position
+
+    def gradient(self, by_position: np.ndarray) -> np.ndarray:
+        """By the entries, as if no offset were idle."""
+        found = by_position[self.places]
+        found[self._block] = self._to_means.T @ by_position[self._means]
+        return found
+
+
+class Offsets(NamedTuple):
+    """What is proposed for a chart's offsets."""
+
+    chart: Chart
+    chances: np.ndarray  # (component, d): that each parameter differs
+    centres: np.ndarray  # (K - 1, d), of the idle ones
+    widths: np.ndarray
+
+    def draw_differs(self, rng: Stream) -> np.ndarray:
+        return rng.random(self.chances.shape[1]) < rng.choice(self.chances)
+
+    def filled(self, position: np.ndarray, differs: np.ndarray, rng: Stream) -> np.ndarray:
+        """The entries, with fresh idle ones."""
+        entries, idle = self.chart.entries(position), self.chart.offsets[:, ~differs]
+        entries[idle] = rng.normal(self.centres, self.widths)[:, ~differs]
+        return entries
+
+    def _scores(self, entries: np.ndarray) -> np.ndarray:
+        return (entries[self.chart.offsets] - self.centres) / self.widths
+
+    def gradient(
+        self, entries: np.ndarray, differs: np.ndarray, by_position: np.ndarray
+    ) -> np.ndarray:
+        found, offsets = self.chart.gradient(by_position), self.chart.offsets
+        found[offsets] = np.where(differs, found[offsets], -self._scores(entries) / self.widths)
+        return found
+
+    def log_odds(self, entries: np.ndarray, differs: np.ndarray) -> float:
+        """The log density of the idle entries, over the chance of proposing `differs`."""
+        logs = -(self._scores(entries) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * self.widths)
+        each = np.log(np.where(differs, self.chances, 1 - self.chances)).sum(axis=1)
+        return float(logs[:, ~differs].sum() - logsumexp(each) + np.log(len(each)))
+
+
+class Basin(NamedTuple):
+    offsets: Offsets
+    centre: np.ndarray
+    root: Root
+    inverse: Root
+    log_volume: float
+    means: np.ndarray  # (K, d), on average
+    step: float
+    log_mass: float  # a rough one
+
+    @classmethod
+    def of(
+        cls, offsets: Offsets, centre: np.ndarray, root: Root, step: float, log_mass: float
+    ) -> "Basin":
+        means = offsets.chart.means(centre, np.median(offsets.chances, axis=0))
+        return cls(offsets, centre, root, root.inverse(), root.log_volume, means, step, log_mass)
+
+    @property
+    def chart(self) -> Chart:
+        return self.offsets.chart
+
+
+def mismatch(prior: Prior, means: np.ndarray, parts: Parts) -> tuple[float, np.ndarray]:
+    """The square of the distance in typical SDs, and the order of `parts` that makes it least."""
+    if len(means) != len(parts.means):
+        return np.inf, np.zeros(0, np.int64)
+    gaps = (means[:, None] - parts.means) / (
+        prior.within_sd * np.exp(parts.scale * prior.learns_scale)
+    )
+    rows, order = linear_sum_assignment(costs := np.sum(gaps**2, axis=2))
+    return float(costs[rows, order].sum()), order
