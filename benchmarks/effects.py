@@ -10,7 +10,6 @@ effects.py series DATA      its time series; two fits are kept in the working fo
 import sys
 import time
 import warnings
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -149,31 +148,16 @@ def kept_fit(path, study, table, seed):
 
 
 def series(data):
-    """Sites from a fit with other covariates cannot have seen these, so they show any optimism."""
+    """How much the sites change the search, and what is predicted from noise."""
     study, real = gb.datasets.laterality(Path(data) / "laterality")
-    noise = pd.DataFrame(np.random.default_rng(0).normal(size=real.shape), real.index)
-    tables = {"real": real, "noise": noise.add_prefix("c")}
-    fits = {
-        name: kept_fit(f"laterality-{name}.nc", study, table, seed)
-        for seed, (name, table) in enumerate(tables.items(), 1)
-    }
-    groups = {name: fit._group("effects", 0) for name, fit in fits.items()}
-    fit, (logs, gaps) = fits["real"], site_errors(groups["real"], 0)
+    table = real.assign(noise=np.random.default_rng(0).normal(size=len(real)))
+    fit = kept_fit("laterality-series.nc", study, table, 1)
+    logs, gaps = site_errors(fit._group("effects"), 0)
     gaps /= fit._draws().coefficients().std(axis=0).ravel()
-    print(
-        fit, fit.compare_effects(), fit.predict("LI"), fit.predict("LI", parameters=KEY), sep="\n"
-    )
+    print(fit, fit.compare_effects(), fit.predict("LI"), fit.predict("noise"), sep="\n")
     print(f"The sites move log Bayes factors by {np.median(abs(logs)):.2f} in the median,", end=" ")
     print(f"and means by at most {abs(gaps).max():.2f} posterior SDs.")
     print_templates(fit, Path(data) / "laterality")
-    options = {"draws": 300, "tune": 60} | QUIET
-    for (name, table), (source, group) in product(tables.items(), groups.items()):
-        sites = gb.Study(group.hierarchy.subjects)
-        fit = gb.fit(sites, 1, clustered="*", covariates=table, random_seed=1, **options)
-        found = {
-            each: round(fit.predict(each).correlation, 2) for each in table if each != "Gender"
-        }
-        print(f"The {name} covariates, from the sites of the fit with the {source} ones: {found}")
 
 
 if __name__ == "__main__":

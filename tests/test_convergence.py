@@ -1,29 +1,22 @@
-import arviz_stats
+import pickle
+
 import numpy as np
 import pytest
-from scipy.signal import lfilter
 
-from groupbayes.core.diagnostics import rhat_and_ess
-
-
-def awkward_draws(chains, length):
-    rng = np.random.default_rng(length)
-    noise = rng.normal(size=(6, chains, length, 20))
-    series = [lfilter([1], [1, -pull], noise[0], axis=1) for pull in (-0.9, 0, 0.5, 0.95, 0.999)]
-    series += [noise[1] + np.arange(chains)[:, None, None], noise[2] / noise[3]]
-    series += [noise[4].round(1), noise[5].round(), np.maximum(noise[5], 0)]
-    return np.stack(series, axis=2)
+import groupbayes as gb
+from groupbayes.core.diagnostics import as_json, from_json, joined, rhat_and_ess
+from groupbayes.core.errors import Problem, warn_doubtful
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # ArviZ's, where a short series is constant
-@pytest.mark.parametrize(("chains", "length"), [(4, 500), (3, 101), (2, 14), (2, 9), (4, 4)])
-def test_the_checks_of_many_entries_are_those_of_arviz(chains, length):
-    draws, axes = awkward_draws(chains, length), {"chain_axis": 0, "draw_axis": 1}
-    rhat, ess = rhat_and_ess(draws)
-    bulk = arviz_stats.ess(draws, method="bulk", **axes)
-    tail = arviz_stats.ess(draws, method="tail", prob=(0.05, 0.95), **axes)
-    np.testing.assert_allclose(1 / rhat, 1 / arviz_stats.rhat(draws, **axes), atol=1e-9)
-    np.testing.assert_allclose(ess, np.minimum(bulk, tail), rtol=1e-9)
+def test_a_problem_keeps_its_kind_whatever_its_words():
+    problems = [Problem("ESS", gb.PriorWarning), "With a cluster prior", Problem("Said before")]
+    checks = joined({"K = 2": gb.Diagnostics(True, 1.0, 500.0, problems)}, [])
+    with pytest.warns(gb.ConvergenceWarning) as caught:
+        warn_doubtful(from_json(as_json(pickle.loads(pickle.dumps(checks)))).problems)
+    assert [(each.category, str(each.message)) for each in caught] == [
+        (gb.PriorWarning, "K = 2: ESS"),
+        (gb.SamplingWarning, "K = 2: With a cluster prior"),
+    ]
 
 
 def test_an_entry_that_is_constant_or_has_a_gap_has_no_rhat():

@@ -33,12 +33,20 @@ def test_draws_agree_with_closed_forms(posterior, prior, null):
     agrees(test, prior.logpdf(null) - posterior.logpdf(null), 0.2)
 
 
-def test_a_far_null_is_extrapolated_with_a_warning():
-    with pytest.warns(gb.ConvergenceWarning, match="beyond the draws"):
-        test = gb.savage_dickey(draws(stats.norm(1, 0.1)), stats.norm())
-    # The sample's variance alone leaves an error of 50 sqrt(2 / 4000).
-    assert test.log_bayes_factor == pytest.approx(47.7, abs=3 * 1.12)
-    assert "beyond the draws" in repr(test)
+@pytest.mark.parametrize(
+    ("posterior", "prior"),
+    [
+        (stats.norm(1, 0.1), stats.norm()),
+        (stats.t(4, 1, 0.05), stats.norm()),  # a Gaussian fit would give about 100
+        (stats.gamma(30, scale=0.03), stats.halfnorm()),
+    ],
+)
+def test_a_far_null_gets_a_bound_that_is_shown_as_one(posterior, prior, tmp_path):
+    test = gb.savage_dickey(draws(posterior), prior)
+    assert 4 < test.log_bayes_factor < prior.logpdf(0) - posterior.logpdf(0)
+    assert (test.bound, np.isnan(test.se)) == ("at least", True)
+    assert "at least" in repr(gb.load(test.save(tmp_path / "test.nc")))
+    assert "at most" in gb.write_report(test, tmp_path / "report").read_text()
 
 
 def test_a_null_between_two_modes_is_not_trusted():

@@ -10,8 +10,7 @@ from scipy import stats
 
 import groupbayes as gb
 from groupbayes.core.diagnostics import statistic
-from groupbayes.core.saved import write_tree
-from groupbayes.mixture.results.rounding import round_draws
+from groupbayes.core.saved import read_tree, write_tree
 from groupbayes.tables.csv import write_csv
 
 SAVED = Path(__file__).parent / "saved"
@@ -113,32 +112,19 @@ def test_names_are_not_formulas_in_a_spreadsheet(tmp_path):
     ]
 
 
-def test_rounding_keeps_narrow_contrasts_and_modes_and_shrinks_the_file(tmp_path):
-    white = np.random.default_rng(0).normal(size=(2, 2000, 5, 4))
-    theta = white.copy()
-    theta[..., 1] = white[..., 0] + 1e-3 * white[..., 1]
-    theta[..., 2] = np.sign(white[..., 2]) + 1e-3 * white[..., 2]
-    raw = xr.Dataset({"theta": (("chain", "draw", "subject", "parameter"), theta)})
-    round_draws(groups := {"posterior": raw}, np.full(4, np.inf))
-    errors = groups["posterior"]["theta"].values - theta
-    np.testing.assert_array_less(np.abs(errors).max(axis=(0, 1, 2)), [2e-5, 2e-5, 2e-5, 0.01])
-    path = write_tree(xr.DataTree.from_dict(groups), tmp_path / "draws.nc", False)
-    assert path.stat().st_size < 0.4 * theta.nbytes
-
-
-def test_rounding_keeps_the_inverse_of_a_nearly_singular_covariance():
-    correlations = np.array([0.3, 1 - 1e-9])[:, None, None]
-    covariances = np.tile(0.7 * (correlations + (1 - correlations) * np.eye(2)), (2, 500, 1, 1, 1))
-    theta = np.random.default_rng(0).normal(size=(2, 500, 1, 2))
-    variables = {
-        "theta": (("chain", "draw", "subject", "parameter"), theta),
-        "cluster_covariance": (("chain", "draw", "cluster", "row", "column"), covariances),
-    }
-    raw = xr.Dataset(variables)
-    round_draws(groups := {"posterior": raw}, np.full(2, np.inf))
-    rounded = groups["posterior"]["cluster_covariance"].values
-    assert (rounded[:, :, 0] != covariances[:, :, 0]).all()
-    np.testing.assert_allclose(np.linalg.inv(rounded), np.linalg.inv(covariances), rtol=1e-6)
+def test_many_draws_are_saved_in_single_precision_unless_that_would_show(tmp_path):
+    rng, dims = np.random.default_rng(0), ("chain", "draw", "row", "column")
+    white = rng.normal(size=(4, 13_000, 2, 2))
+    white[0, 0, 0, 0] = np.nan
+    singular = rng.gamma(2, size=(4, 13_000, 1, 1)) * (1 + 1e-9 * np.eye(2))
+    arrays = {"theta": white, "offset": 1e6 + white, "cluster_covariance": singular}
+    tree = xr.DataTree(xr.Dataset({name: (dims, each) for name, each in arrays.items()}))
+    tree.attrs["groupbayes_format"] = 1
+    loaded = read_tree(write_tree(tree, tmp_path / "draws.nc", False))
+    assert loaded["theta"].dtype == float
+    np.testing.assert_array_equal(loaded["theta"], white.astype("f4"))
+    for name in ("offset", "cluster_covariance"):
+        np.testing.assert_array_equal(loaded[name], arrays[name])
 
 
 def first_bayes_factors(fit):

@@ -18,7 +18,8 @@ from groupbayes.mixture.kernels import (
     subjects,
     trajectory,
 )
-from groupbayes.mixture.kernels.basin_jumps import Basin, BasinJumps, Chart
+from groupbayes.mixture.kernels.basin_jumps import BasinJumps
+from groupbayes.mixture.kernels.basins import Basin, Chart, Offsets
 from groupbayes.mixture.kernels.differences import Differences
 from groupbayes.mixture.kernels.exchanges import Exchanges
 from groupbayes.mixture.kernels.guides import guides_of
@@ -78,6 +79,7 @@ def statistics(state, target):
             parts.hyper,
             parts.ties.mean(),
             parts.outliers.mean(),
+            parts.outliers @ parts.deviations,
             *(np.abs(each).mean() for each in shape),
         ]
     return np.concatenate(found, axis=None)
@@ -130,21 +132,23 @@ def tuned(cases, step):
 
 
 def basins(cases):
-    """Rough Gaussians for one cluster and for two that differ in both parameters."""
-    prior, found = cases[0].target.prior, []
-    for clusters in (1, 2):
-        chart, entries = Chart(prior, clusters, np.full(2, clusters > 1)), []
-        for state, _ in cases[:400]:
-            means = parts_of(prior, state.position).means
-            if len(means) == clusters and np.array_equal(state.differs, chart.differs):
-                ordered = with_clusters(prior, state.position, means[:, 0].argsort())
-                entries.append(chart.entries(ordered))
-        sds = np.maximum(np.std(entries, axis=0), 0.1)
-        centre = np.mean(entries, axis=0)
+    """Rough Gaussians for one cluster and for two, whose masses are wrong."""
+    prior, found, rng = cases[0].target.prior, [], kernel_stream(2)
+    for clusters, chances in ((1, [[0.0, 0.0]]), (2, [[0.9, 0.5], [0.6, 0.8]])):
+        idle = np.ones((clusters - 1, 2))
+        offsets = Offsets(Chart(prior, np.ones(clusters)), np.array(chances), idle, 1.5 * idle)
+        entries = [
+            offsets.filled(
+                with_clusters(prior, state.position, means.sum(1).argsort()), state.differs, rng
+            )
+            for state, _ in cases[:400]
+            if len(means := parts_of(prior, state.position).means) == clusters
+        ]
+        centre, sds = np.mean(entries, axis=0), np.maximum(np.std(entries, axis=0), 0.1)
         if found:  # the shared entries stay as they are
-            shared = len(found[0].centre) - 2 - 5
+            shared = len(found[0].centre) - 5
             centre[-shared:], sds[-shared:] = found[0].centre[-shared:], found[0].root.sds[-shared:]
-        found.append(Basin.of(chart, centre, Root.diagonal(sds, 0), 0.12, 0.0))
+        found.append(Basin.of(offsets, centre, Root.diagonal(sds, 0), 0.15, float(clusters)))
     return found
 
 
@@ -156,7 +160,10 @@ KERNELS = {
     "retried": (lambda cases: hamiltonian.Hamiltonian(tuned(cases, 1.3), lambda _: 0), 2),
     "split_merge": (lambda cases: Corrected(SplitMerge(10, guides(cases)), {}), 2),
     "difference": (lambda cases: Corrected(Differences(6), {}), 3),
-    "basin": (lambda cases: Corrected(BasinJumps(basins(cases)), {}), 10),
+    "basin": (
+        lambda cases: BasinJumps(basins(cases), {"speeds_1": np.array([1, 1, 0.8, 0.5])}),
+        10,
+    ),
     "exchange": (lambda cases: Corrected(Exchanges(), {}), 9),
     "pinned": (lambda cases: Corrected(SplitMerge(10, guides(cases)), {"roughness": ROUGHNESS}), 2),
 }
@@ -227,8 +234,8 @@ def with_a_wrong_prior(kind, **changes):
 
 def forget_the_heat(patch):
     def carried(*given, right=basin_jumps._carried):
-        point, heat = right(*given)
-        return point, 0.0 if np.isfinite(heat) else heat
+        *end, heat = right(*given)
+        return *end, 0.0 if np.isfinite(heat) else heat
 
     patch.setattr(basin_jumps, "_carried", carried)
 

@@ -5,6 +5,7 @@ from builders import noise
 from scipy import stats
 from scipy.linalg import block_diag
 from scipy.special import softmax
+from toy_subjects import DisguisedSubjects
 
 import groupbayes as gb
 from groupbayes.mixture.results import prediction
@@ -20,14 +21,14 @@ DESIGN = np.column_stack([TABLE["score"], TABLE["site"] == "b", TABLE["site"] ==
 Y = 0.6 * noise(COUNT, 2, seed=1) + (DESIGN - DESIGN.mean(0)) @ [[1, 0.4], [1, 0], [0, 1], [0, 0.5]]
 
 
+STUDY = gb.Study.from_estimates(Y, 0.1, subjects=TABLE.index).with_priors({"*": (0, 2)})
+# The tight prior of the mean makes the centring matter.
+PRIOR = gb.ClusterPrior(form="raman", mean=0, kappa=8, nu=MANY, scale=MANY * SIGMA, effect_sd=0.6)
+
+
 @pytest.fixture(scope="module")
 def fit():
-    """The tight prior of the mean makes the centring matter."""
-    study = gb.Study.from_estimates(Y, 0.1, subjects=TABLE.index).with_priors({"*": (0, 2)})
-    prior = gb.ClusterPrior(
-        form="raman", mean=0, kappa=8, nu=MANY, scale=MANY * SIGMA, effect_sd=0.6
-    )
-    return gb.fit(study, 1, prior=prior, covariates=TABLE, tune=200, **QUIET)
+    return gb.fit(STUDY, 1, prior=PRIOR, covariates=TABLE, tune=200, **QUIET)
 
 
 def _log_likelihoods(n, columns, candidates, used):
@@ -83,11 +84,18 @@ def test_a_category_gets_its_exact_probabilities(fit, name, columns, codes):
     )
 
 
-def test_a_likelihood_that_is_not_gaussian_goes_through_its_site_and_says_so(fit):
-    with pytest.warns(gb.ConvergenceWarning, match="somewhat optimistic"):
-        found = prediction.predict(fit._group("")._replace(is_exact=False), "sex", None, 0)
+def test_a_likelihood_that_is_not_gaussian_gets_sites_that_no_covariate_has_shaped(fit):
+    study = gb.Study(DisguisedSubjects(STUDY._subjects), STUDY._parameters)
+    first, second = (
+        gb.fit(study, 1, covariates=table, prior=PRIOR, tune=200, **QUIET)
+        for table in (TABLE, TABLE.assign(score=TABLE["score"].to_numpy()[::-1]))
+    )
+    for name in ("blind_anchor", "blind_gradient", "blind_precision"):
+        np.testing.assert_array_equal(first.idata["sites"][name], second.idata["sites"][name])
+    found, exact = first.predict("sex"), fit.predict("sex")
     assert set(found.table["method"]) == {"approximated"}
-    assert np.allclose(found.probabilities, fit.predict("sex").probabilities)
+    errors = np.hypot(found.table["se"], exact.table["se"])
+    assert (abs(found.probabilities - exact.probabilities).max(axis=1) < 4 * errors).all()
 
 
 def test_what_cannot_be_predicted_is_named(fit):

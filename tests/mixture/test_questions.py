@@ -1,6 +1,5 @@
 """What a finished fit can be asked, against quadrature and closed forms."""
 
-import warnings
 from contextlib import nullcontext
 
 import arviz as az
@@ -56,20 +55,15 @@ def test_clusters_differ_on_one_parameter_under_the_default_prior(comparison):
     fit = comparison.fits[2]
     assert fit.differences["probability"].round().tolist() == [0, 1]
     assert fit.savage_dickey("p1", between=(1, 2)).log_bayes_factor < 0
-    # The means' prior does not widen with the spread, so a null this far off is at the draws' edge.
-    with warnings.catch_warnings(action="ignore", category=gb.ConvergenceWarning):
-        test = fit.savage_dickey("p2", between=(1, 2))
-    assert test.log_bayes_factor - 4 * test.se > 5
+    assert fit.savage_dickey("p2", between=(1, 2)).log_bayes_factor > 5
 
 
 def test_clusters_differ_on_one_parameter_and_not_on_the_other():
     fit = gb.fit(two_groups(), 2, prior=gb.ClusterPrior(form="raman"), **QUIET)
     assert fit.savage_dickey("p1", between=(1, 2)).log_bayes_factor < 0
-    with warnings.catch_warnings(action="ignore", category=gb.ConvergenceWarning):  # at the edge
-        assert fit.savage_dickey("p2", between=(1, 2)).log_bayes_factor > 5
-        assert fit.savage_dickey(["p1", "p2"], between=(1, 2)).log_bayes_factor > 5
-    with pytest.warns(gb.ConvergenceWarning, match="beyond the draws"):
-        fit.savage_dickey("p1", between=(1, 2), null=10)
+    assert fit.savage_dickey("p2", between=(1, 2)).log_bayes_factor > 5
+    assert fit.savage_dickey(["p1", "p2"], between=(1, 2)).log_bayes_factor > 5
+    assert fit.savage_dickey("p1", between=(1, 2), null=10).bound == "at least"
     with pytest.raises(gb.InputError, match="from 1 to 2; got 3"):
         fit.savage_dickey("p1", cluster=3)
     with pytest.raises(gb.InputError, match="Name a clustered parameter"):

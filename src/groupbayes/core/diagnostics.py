@@ -1,18 +1,18 @@
 """Whether a sample can be trusted, by ArviZ's R-hat and effective sample sizes."""
 
-import math
+import json
 import warnings
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 import xarray as xr
 
-from groupbayes.core.convergence import TAILS, rank_rhat_and_ess
-from groupbayes.core.errors import listing
+from groupbayes.core.errors import ConvergenceWarning, Problem, introduced, listing, problem_kind
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
-_BATCH = 50_000  # values, so that their copies stay in the processor's cache
+_TAILS = (0.05, 0.95)
+_KINDS = {each.__name__: each for each in ConvergenceWarning.__subclasses__()}
 
 
 @dataclass(frozen=True)
@@ -43,13 +43,28 @@ class Diagnostics:
         return "\n".join([head, *(f"- {problem}" for problem in self.problems)])
 
 
+def as_json(checks: Diagnostics) -> str:
+    kinds = [getattr(problem_kind(each), "__name__", None) for each in checks.problems]
+    return json.dumps(asdict(checks) | {"kinds": kinds})
+
+
+def from_json(text: str) -> Diagnostics:
+    """Formats 1 and 2 have no kinds."""
+    found = json.loads(text)
+    for place, kind in enumerate(found.pop("kinds", [])):
+        found["problems"][place] = Problem(found["problems"][place], _KINDS.get(kind))
+    return Diagnostics(**found)
+
+
 def joined(parts: dict[str, Diagnostics], problems: list[str]) -> Diagnostics:
     """The checks of a result that has named `parts`, and further `problems` of its sampling."""
     return Diagnostics(
         converged=not problems and all(part.converged for part in parts.values()),
         max_rhat=float(np.max([part.max_rhat for part in parts.values()])),
         min_ess=float(np.min([part.min_ess for part in parts.values()])),
-        problems=[f"{name}: {each}" for name, part in parts.items() for each in part.problems]
+        problems=[
+            introduced(f"{name}:", each) for name, part in parts.items() for each in part.problems
+        ]
         + problems,
     )
 
@@ -67,20 +82,9 @@ def statistic(name: str, draws: np.ndarray, **options: object) -> np.ndarray:
 
 def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of (chain, draw, ...). The ESS is the smaller of the bulk's and the tails'."""
-    entries = np.moveaxis(draws.reshape(*draws.shape[:2], math.prod(draws.shape[2:])), 2, 0)
-    found, size = np.empty((2, len(entries))), max(_BATCH // math.prod(draws.shape[:2]), 1)
-    for start in range(0, len(entries), size):
-        batch = np.array(entries[start : start + size], float, order="C")
-        is_regular = len(draws) > 1 and draws.shape[1] >= 4 and np.isfinite(batch).all()
-        found[:, start : start + size] = (
-            rank_rhat_and_ess(batch) if is_regular else _one_by_one(np.moveaxis(batch, 0, 2))
-        )
-    return found[0].reshape(draws.shape[2:]), found[1].reshape(draws.shape[2:])
-
-
-def _one_by_one(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    tail = statistic("ess", draws, method="tail", prob=TAILS)
-    return statistic("rhat", draws), np.minimum(statistic("ess", draws, method="bulk"), tail)
+    tail = statistic("ess", draws, method="tail", prob=_TAILS)
+    rhat = np.where(np.ptp(draws, axis=(0, 1)) > 0, statistic("rhat", draws), np.nan)
+    return rhat, np.minimum(statistic("ess", draws, method="bulk"), tail)
 
 
 def entry_names(variable: xr.DataArray) -> list[str]:

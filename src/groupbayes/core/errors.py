@@ -35,23 +35,30 @@ class PriorWarning(ConvergenceWarning):
     """The answer depends on the prior more than one would expect."""
 
 
-# Problems are saved as plain text, so their words tell their kind. The rest are about sampling.
-_KINDS: dict[str, type[ConvergenceWarning]] = {
-    "The model explains less than": ExplainedVarianceWarning,
-    "The integration error exceeds": IntegrationWarning,
-    "With a cluster prior": PriorWarning,
-    "has collapsed towards zero": PriorWarning,
-    "A sparse prior already allows": PriorWarning,
-    "Raise max_clusters": PriorWarning,
-    "no evidence of subgroups": PriorWarning,
-    "too small to be subgroups": PriorWarning,
-}
-ON_READING = "On reading:"  # begins a problem of which the user was warned then
+class Problem(str):
+    """A doubt of another kind than sampling. The kind None says that the user was warned before."""
+
+    kind: type[ConvergenceWarning] | None
+
+    def __new__(cls, text: str, kind: type[ConvergenceWarning] | None = None) -> "Problem":
+        problem = super().__new__(cls, text)
+        problem.kind = kind
+        return problem
+
+
 WARNED: ContextVar[set[str] | None] = ContextVar("warned", default=None)  # in this public call
 
 
-def problem_kind(text: str) -> type[ConvergenceWarning]:
-    return next((kind for words, kind in _KINDS.items() if words in text), SamplingWarning)
+def problem_kind(text: str) -> type[ConvergenceWarning] | None:
+    return text.kind if isinstance(text, Problem) else SamplingWarning
+
+
+def introduced(lead: str, problem: str) -> Problem:
+    return Problem(f"{lead} {problem}", problem_kind(problem))
+
+
+def on_reading(doubts: Iterable[str]) -> list[str]:
+    return [Problem(f"On reading: {each}") for each in doubts]
 
 
 def naming[T](place: str, function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
@@ -73,8 +80,8 @@ def warn_user(text: str, category: type[Warning] = UserWarning) -> None:
 
 def warn_doubtful(problems: Iterable[str]) -> None:
     """Raise one warning for each kind of problem."""
-    kinds = {text: problem_kind(text) for text in problems if ON_READING not in text}
-    for kind in dict.fromkeys(kinds.values()):
+    kinds = {text: problem_kind(text) for text in problems}
+    for kind in filter(None, dict.fromkeys(kinds.values())):
         warn_user("\n".join(text for text in kinds if kinds[text] is kind), kind)
 
 

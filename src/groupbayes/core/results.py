@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from groupbayes.core.diagnostics import Diagnostics
+from groupbayes.core.diagnostics import Diagnostics, from_json
 from groupbayes.core.saved import write_tree
 
 
@@ -19,7 +19,7 @@ class Result:
     @property
     def diagnostics(self) -> Diagnostics:
         """`converged`, `max_rhat`, `min_ess` and `problems`."""
-        return Diagnostics(**json.loads(self._tree.attrs["diagnostics"]))
+        return from_json(self._tree.attrs["diagnostics"])
 
     @property
     def settings(self) -> dict[str, Any]:

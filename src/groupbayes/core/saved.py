@@ -7,17 +7,33 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from groupbayes.core.errors import InputError
 from groupbayes.core.paths import refuse_placeholder
 from groupbayes.core.provenance import FORMAT_VERSION
 
-_WORTH_COMPRESSING = 1000  # values
+_WORTH_COMPRESSING, _WORTH_HALVING = 1000, 200_000  # values
+_FINEST = 1e-3  # the least SD over a draw's size, and the least eigenvalue of a correlation matrix
+
+
+def _fits_single_precision(draws: xr.DataArray) -> bool:
+    """Whether seven digits are far finer than the spread, and keep a covariance's inverse."""
+    if draws.dtype != float or draws.size < _WORTH_HALVING:
+        return False
+    values = np.ma.masked_invalid(draws.values)
+    sds, sizes = values.std(axis=(0, 1)), np.abs(values).max(axis=(0, 1))
+    if np.any((sds > 0) & (sds < _FINEST * sizes)) or sizes.max() > np.finfo("f4").max:
+        return False
+    if draws.name != "cluster_covariance":
+        return True
+    sds = np.sqrt(draws.values.diagonal(0, -2, -1))
+    return np.linalg.eigvalsh(draws.values / sds[..., None] / sds[..., None, :]).min() > _FINEST
 
 
 def _compression(tree: xr.DataTree) -> dict[str, dict[Any, dict[str, Any]]]:
-    """Lossless, for draws. Those of one entry are alike, so they share a chunk."""
+    """For draws. Those of one entry are alike, so they share a chunk."""
     encodings: dict[str, dict[Any, dict[str, Any]]] = {}
     for node in tree.subtree:
         for name, variable in node.data_vars.items():
@@ -26,6 +42,8 @@ def _compression(tree: xr.DataTree) -> dict[str, dict[Any, dict[str, Any]]]:
                 chains, draws, *rest = variable.shape
                 whole = [1] * len(rest) if chains * draws >= _WORTH_COMPRESSING else rest
                 own["chunksizes"] = (chains, draws, *whole)
+                if _fits_single_precision(variable):  # the factor has them read as doubles
+                    own |= {"dtype": "float32", "scale_factor": np.float64(1)}
                 encodings.setdefault(node.path, {})[name] = own
     return encodings
 

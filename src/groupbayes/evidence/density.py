@@ -2,8 +2,8 @@
 
 Each coordinate is carried to a standard Normal by the family that BIC picks. There, a log-quadratic
 density is fitted near the point (Loader 1996), over a ladder of bandwidths that starts with the
-whole sample. The widest fit that no narrower one contradicts is taken. Beyond the draws only the
-families speak, and their disagreement joins the error.
+whole sample. The widest fit that no narrower one contradicts is taken. Beyond the draws no fit can
+be checked, so there the density gets an upper bound.
 """
 
 import math
@@ -26,6 +26,7 @@ class Density(NamedTuple):
     value: float
     se: float
     doubt: str | None = None  # what to say of the null
+    is_bound: bool = False
 
 
 def _jackknife_se(estimates: np.ndarray) -> np.ndarray:
@@ -68,13 +69,25 @@ def _settled(values: np.ndarray, left_out: np.ndarray, bandwidths: np.ndarray) -
     return Density(values[chosen], se, unsettled if chosen == last else None)
 
 
-def _choose(x: np.ndarray, low: float, high: float, ess: float) -> list[Marginal]:
-    """The family with the best BIC, then those that fit about as well or better."""
+def _choose(x: np.ndarray, low: float, high: float, ess: float) -> Marginal:
+    """The family with the best BIC."""
     fits = [Marginal.fit(family, x) for family in families_for(x, low, high)]
-    fits.sort(
-        key=lambda each: len(each.parameters) * math.log(ess) / 2 - ess * each.mean_log_density
-    )
-    return [each for each in fits if ess * (fits[0].mean_log_density - each.mean_log_density) < 3]
+    return min(fits, key=lambda e: len(e.parameters) * math.log(ess) / 2 - ess * e.mean_log_density)
+
+
+def _upper_bound(offsets: np.ndarray, ess: float) -> Density:
+    """From (draw, coordinate), measured from the point, if the density falls towards it.
+
+    It is then at most the mean density of any stretch that leads there. Across that direction it
+    counts as Gaussian, at its peak.
+    """
+    root = np.linalg.cholesky(np.atleast_2d(np.cov(offsets.T)))
+    white = np.linalg.solve(root, offsets.T).T
+    along = np.sort(white @ white.mean(axis=0) / np.linalg.norm(white.mean(axis=0)))
+    counts = np.arange(len(along)) * ess / len(along)
+    masses = (counts + 2 * np.sqrt(counts) + 3) / ess  # about the top of a 95% interval
+    level = np.log(np.min(masses[along > 0] / along[along > 0]) / np.linalg.det(root))
+    return Density(level - (len(root) - 1) * math.log(2 * math.pi) / 2, math.nan, None, True)
 
 
 def _carried(
@@ -88,8 +101,8 @@ def _carried(
 
 
 def _interior(draws: np.ndarray, point: np.ndarray, bounds: np.ndarray, ess: float) -> Density:
-    choices = [_choose(x, low, high, ess) for x, (low, high) in zip(draws.T, bounds, strict=True)]
-    marginals, points = [each[0] for each in choices], np.vstack([draws, point])
+    marginals = [_choose(x, *ends, ess) for x, ends in zip(draws.T, bounds, strict=True)]
+    points = np.vstack([draws, point])
     offsets, slope = _carried(points, marginals, [each.parameters for each in marginals])
     # Distances then mean the same in every direction.
     whitener = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(offsets.T)))).T
@@ -98,9 +111,10 @@ def _interior(draws: np.ndarray, point: np.ndarray, bounds: np.ndarray, ess: flo
     outer = np.sum(radii > np.sum(white.mean(axis=0) ** 2))
     if len(point) == 1:
         outer = min(np.sum(draws < point), np.sum(draws > point))
-    inside = outer * ess / len(draws) >= _FEWEST_BEYOND
+    if outer * ess / len(draws) < _FEWEST_BEYOND:
+        return _upper_bound(draws - point, ess)
     needed = _FEWEST_NEIGHBOURS * len(point) * len(draws) / ess
-    bandwidths = _usable(np.sum(white**2, axis=1), needed)[: None if inside else 3]
+    bandwidths = _usable(np.sum(white**2, axis=1), needed)
     values = np.array([_local_fit(white, h) + slope + volume for h in bandwidths])
     blocks, left_out = _blocks(len(draws), ess), []
     moved = zip(
@@ -109,15 +123,7 @@ def _interior(draws: np.ndarray, point: np.ndarray, bounds: np.ndarray, ess: flo
     for block, parameters in zip(blocks, moved, strict=True):
         offsets, slope = _carried(np.delete(points, block, axis=0), marginals, list(parameters))
         left_out.append([_local_fit(offsets @ whitener, h) + slope + volume for h in bandwidths])
-    if inside:
-        return _settled(values, np.array(left_out), bandwidths)
-    squares = _jackknife_se(np.array(left_out))[0] ** 2 + (values[-1] - values[0]) ** 2
-    for x, rivals in zip(point, choices, strict=True):
-        logs = np.array([each.family.log_density(np.array(x), each.parameters) for each in rivals])
-        squares += np.mean((logs[1:] - logs[0]) ** 2) if len(logs) > 1 else 0.0
-    names = " and ".join(dict.fromkeys(each.family.name for each in marginals))
-    doubt = f"lies beyond the draws, so the density is extrapolated from a {names} fit"
-    return Density(values[0], math.sqrt(squares), doubt)
+    return _settled(values, np.array(left_out), bandwidths)
 
 
 def _edge_fit(
@@ -163,13 +169,11 @@ def _edge_fit(
 
 def _at_edge(distances: np.ndarray, width: float, ess: float) -> Density:
     sd, blocks = distances.std(), _blocks(len(distances), ess)
-    x = distances / sd
+    if np.sum((x := distances / sd) < 0.3) * ess / len(x) < _FEWEST_BEYOND:
+        return _upper_bound(distances[:, None], ess)
     bandwidths = _usable(x**2, 2 * _FEWEST_NEIGHBOURS * len(x) / ess)
     fits = np.array([_edge_fit(x, width / sd, h, blocks) for h in bandwidths]).T - math.log(sd)
-    found = _settled(fits[0], fits[1:], bandwidths)
-    if np.sum(x < 0.3) * ess / len(x) >= _FEWEST_BEYOND:
-        return found
-    return found._replace(doubt="lies beyond the draws, so the density is extrapolated")
+    return _settled(fits[0], fits[1:], bandwidths)
 
 
 def log_density_at(draws: np.ndarray, point: np.ndarray, bounds: np.ndarray, ess: float) -> Density:

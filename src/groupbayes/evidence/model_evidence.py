@@ -1,8 +1,6 @@
 """The log evidence of any PyMC model."""
 
-import json
 import math
-from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +9,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from groupbayes.core.calls import public_call
-from groupbayes.core.diagnostics import Diagnostics
+from groupbayes.core.diagnostics import Diagnostics, as_json
 from groupbayes.core.errors import InputError, listing, positive_number, warn_doubtful, whole_number
 from groupbayes.core.execution import progress_bars
 from groupbayes.core.provenance import provenance
@@ -176,7 +174,7 @@ def log_evidence(
         "value": ladder.attrs["value"] + share.value,
         "bridge": ladder.attrs["bridge"] + share.value,
         "se": se,
-        "diagnostics": json.dumps(asdict(checks)),
+        "diagnostics": as_json(checks),
     }
     warn_doubtful(checks.problems)
     return LogEvidence(tree)

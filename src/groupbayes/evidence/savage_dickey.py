@@ -1,8 +1,7 @@
 """The Bayes factor for a point null: its prior density over its posterior density."""
 
-import json
 import math
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import xarray as xr
 from scipy.special import expit
 
 from groupbayes.core.contrasts import describe, hypothesis
-from groupbayes.core.diagnostics import Diagnostics, diagnose, entry_names, statistic
+from groupbayes.core.diagnostics import Diagnostics, as_json, diagnose, entry_names, statistic
 from groupbayes.core.errors import InputError, listing, real_array, unique_names, warn_doubtful
 from groupbayes.core.provenance import provenance
 from groupbayes.core.results import Result
@@ -34,13 +33,23 @@ class SavageDickey(Result):
 
     @property
     def log_bayes_factor(self) -> float:
-        """The full model over the null. Above 3 is strong evidence against the null."""
+        """The full model over the null, or a `bound` on it. Above 3 is strong evidence."""
         return float(self._tree.attrs["log_bayes_factor"])
 
     @property
     def se(self) -> float:
-        """The standard error of `log_bayes_factor`."""
+        """The standard error of `log_bayes_factor`. A bound has none."""
         return float(self._tree.attrs["se"])
+
+    @property
+    def bound(self) -> str:
+        """Empty for a value. Where the null lies beyond the draws, "at least" or "at most"."""
+        return ("", "at least", "at most")[int(self._tree.attrs.get("bound", 0))]
+
+    @property
+    def _stated(self) -> str:
+        value = f"{self.log_bayes_factor:.2f}"
+        return f"{self.bound} {value}" if self.bound else f"{value} ± {self.se:.2f}"
 
     @property
     def probability_null(self) -> float:
@@ -58,14 +67,19 @@ class SavageDickey(Result):
         null = listing(f"{name} = {value:g}" for name, value in tested)
         return [
             f"Savage-Dickey test of {null}, {self.settings['method']}.",
-            f"Log Bayes factor of the full model over the null: {self.log_bayes_factor:.2f} ± "
-            f"{self.se:.2f}.",
+            f"Log Bayes factor of the full model over the null: {self._stated}."
+            + " The null lies beyond the draws, so this is a bound." * bool(self.bound),
             *self.diagnostics.problems,
         ]
 
 
 def pack_test(
-    value: float, se: float, samples: dict[str, np.ndarray], checks: Diagnostics, **settings: Any
+    value: float,
+    se: float,
+    samples: dict[str, np.ndarray],
+    checks: Diagnostics,
+    bound: int = 0,
+    **settings: Any,
 ) -> SavageDickey:
     """`samples` are the prior's and the posterior's, as (draw, tested), kept as quantiles."""
     quantiles = {
@@ -76,7 +90,8 @@ def pack_test(
     tree.attrs = provenance("SavageDickey", settings) | {
         "log_bayes_factor": float(value),
         "se": float(se),
-        "diagnostics": json.dumps(asdict(checks)),
+        "bound": bound,
+        "diagnostics": as_json(checks),
     }
     warn_doubtful(checks.problems)
     return SavageDickey(tree)
@@ -236,7 +251,7 @@ def savage_dickey(
     Warns
     -----
     ConvergenceWarning
-        Where the density is extrapolated, or the draws have not converged.
+        Where the draws are sparse near the null, or the draws have not converged.
 
     Examples
     --------
@@ -277,6 +292,10 @@ def savage_dickey(
         checks = _checks(chains @ matrix.T, describe(matrix, names))
     else:
         below = Density(float(exact.projected(matrix).log_density(point)), 0.0)
+    if above.is_bound and below.is_bound:
+        raise InputError(
+            "The null lies beyond the draws of both. Give the prior as a distribution."
+        )
     doubts = [
         f"{each.doubt} Trust the sign, not the size." for each in (above, below) if each.doubt
     ]
@@ -285,6 +304,7 @@ def savage_dickey(
         math.hypot(above.se, below.se),
         samples,
         replace(checks, problems=checks.problems + doubts),
+        int(below.is_bound) - int(above.is_bound),
         tested=describe(matrix, names),
         null=point.tolist(),
         method="from a Gaussian posterior" if exact else f"from {chains[..., 0].size} draws",

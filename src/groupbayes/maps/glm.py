@@ -1,10 +1,8 @@
 """Fit a Bayesian GLM at every voxel (Penny and Ridgway 2013)."""
 
-import json
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -12,8 +10,16 @@ import pandas as pd
 import xarray as xr
 
 from groupbayes.core.calls import public_call
-from groupbayes.core.diagnostics import Diagnostics
-from groupbayes.core.errors import InputError, listing, real_array, warn_doubtful, whole_number
+from groupbayes.core.diagnostics import Diagnostics, as_json
+from groupbayes.core.errors import (
+    InputError,
+    PriorWarning,
+    Problem,
+    listing,
+    real_array,
+    warn_doubtful,
+    whole_number,
+)
 from groupbayes.core.execution import checked_executor, progress_bars
 from groupbayes.core.paths import without_shared_folder
 from groupbayes.core.provenance import provenance
@@ -61,8 +67,11 @@ def _collapsed(found: Estimates, model: Any, names: list[str]) -> list[str]:
         else f'Quiet voxels outside the brain cause that too. Use method="{INTEGRATED}", or a mask.'
     )
     return [
-        f"The prior of {listing(narrow)} has collapsed towards zero, so its log Bayes factors are "
-        f"near 0 and its effects shrink away, whatever a voxel's data. {cause}"
+        Problem(
+            f"The prior of {listing(narrow)} has collapsed towards zero, so its log Bayes factors "
+            f"are near 0 and its effects shrink away, whatever a voxel's data. {cause}",
+            PriorWarning,
+        )
     ]
 
 
@@ -232,6 +241,6 @@ def fit_maps(
     }
     checks = Diagnostics(not found.problems, np.nan, np.nan, found.problems + stack.problems())
     checks.problems.extend(_collapsed(found, model, names) if precision is None else [])
-    tree.attrs = provenance("Maps", settings) | {"diagnostics": json.dumps(asdict(checks))}
+    tree.attrs = provenance("Maps", settings) | {"diagnostics": as_json(checks)}
     warn_doubtful(checks.problems)
     return Maps(tree)

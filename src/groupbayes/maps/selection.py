@@ -1,10 +1,8 @@
 """Group model selection at every voxel, from the subjects' log-evidence maps."""
 
-import json
 from collections.abc import Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,7 +15,7 @@ from scipy.special import expit
 
 from groupbayes.core.calls import public_call
 from groupbayes.core.checkpoints import Checkpoint, seed_to_resume
-from groupbayes.core.diagnostics import Diagnostics
+from groupbayes.core.diagnostics import Diagnostics, as_json
 from groupbayes.core.errors import (
     InputError,
     listing,
@@ -270,6 +268,6 @@ def compare_model_maps(
     files = {name: [next(short) for _ in own] for name, own in sources.items()}
     tree.attrs = provenance(
         "ModelMaps", settings | {"images": files, "notes": [note, *stack.notes()]}
-    ) | {"diagnostics": json.dumps(asdict(checks))}
+    ) | {"diagnostics": as_json(checks)}
     warn_doubtful(checks.problems)
     return ModelMaps(tree)

@@ -1,9 +1,7 @@
 """`fit` and `compare_clusters`."""
 
-import json
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,10 +11,13 @@ import xarray as xr
 from groupbayes.core.calls import public_call
 from groupbayes.core.candidates import AUTO, INDEPENDENT, Clusters, candidate_name
 from groupbayes.core.checkpoints import seed_to_resume
-from groupbayes.core.diagnostics import Diagnostics, joined
+from groupbayes.core.diagnostics import Diagnostics, as_json, joined
 from groupbayes.core.errors import (
     ExplainedVarianceWarning,
     InputError,
+    PriorWarning,
+    Problem,
+    introduced,
     positive_number,
     problem_kind,
     warn_doubtful,
@@ -74,8 +75,11 @@ def _count_doubts(result: Fit) -> list[str]:
     doubts, limit = [result._subgroup_doubt], result.cluster_count.iloc[-1]
     if limit["probability"] > _AT_THE_LIMIT and limit.name < len(result.assignments):
         doubts.append(
-            f"The largest number of clusters allowed, {limit.name}, has the probability "
-            f"{limit['probability']:.2f}, so there may be more. Raise max_clusters."
+            Problem(
+                f"The largest number of clusters allowed, {limit.name}, has the probability "
+                f"{limit['probability']:.2f}, so there may be more. Raise max_clusters.",
+                PriorWarning,
+            )
         )
     return list(filter(None, doubts))
 
@@ -192,7 +196,7 @@ def fit(
     if hierarchy.learns_count:
         checks = result.diagnostics
         checks.problems.extend(_count_doubts(result))
-        tree.attrs["diagnostics"] = json.dumps(asdict(checks))
+        tree.attrs["diagnostics"] = as_json(checks)
     warn_doubtful(result.diagnostics.problems)
     return result
 
@@ -357,7 +361,7 @@ def compare_clusters(
     checks.problems.extend(within_error(result.table) + result._upsets())
     has_lead = len(labels) > 1 and 1 not in result.indistinguishable
     if has_lead and (doubt := result.best._subgroup_doubt):
-        checks.problems.append(f"{titles[best]} has the highest evidence. {doubt}")
-    tree.attrs["diagnostics"] = json.dumps(asdict(checks))
+        checks.problems.append(introduced(f"{titles[best]} has the highest evidence.", doubt))
+    tree.attrs["diagnostics"] = as_json(checks)
     warn_doubtful(checks.problems)
     return result

@@ -15,10 +15,11 @@ from groupbayes.core.calls import public_call
 from groupbayes.core.candidates import INDEPENDENT
 from groupbayes.core.diagnostics import Diagnostics, diagnose
 from groupbayes.core.errors import (
-    ON_READING,
     InputError,
+    introduced,
     listing,
     naming,
+    on_reading,
     unique_names,
     warn_doubtful,
 )
@@ -113,8 +114,8 @@ def subject_evidence(
             ]
         table = pd.DataFrame(found, list(hierarchy.subjects.names))
         values[model], errors[model] = table["value"], table["se"].to_dict()
-        problems += [f"Model {model}: {each}" for each in _check("model", raw).problems]
-        problems += [f"Model {model}: {ON_READING} {each}" for each in hierarchy.doubts]
+        own = _check("model", raw).problems + on_reading(hierarchy.doubts)
+        problems += [introduced(f"Model {model}:", each) for each in own]
         if len(rough := table.index[~(table["se"] <= _MOST_SE)]):
             problems.append(
                 f"Model {model}: the standard error is above {_MOST_SE} for {listing(rough)}. "

@@ -31,9 +31,7 @@ class Tested(Checked, Protocol):
     @property
     def settings(self) -> dict[str, Any]: ...
     @property
-    def log_bayes_factor(self) -> float: ...
-    @property
-    def se(self) -> float: ...
+    def _stated(self) -> str: ...
 
 
 def draw_evidence(axes: Axes, table: pd.DataFrame) -> None:
@@ -84,7 +82,7 @@ def plot_savage_dickey(test: Tested, quantiles: xr.Dataset, ax: Place = None) ->
         axes.set_xlabel(plain([shortened(names[index], 70 if len(names) == 1 else 36)])[0])
     panels[0].set_ylabel("Density")
     legend_above(panels[0])
-    title = f"Log Bayes factor against the null: {test.log_bayes_factor:.2f} ± {test.se:.2f}"
+    title = f"Log Bayes factor against the null: {test._stated}"
     if len(tested) > len(names):
         title += f" (the first {len(names)} of {len(tested)} are shown)"
     return finished(holder, title, test)

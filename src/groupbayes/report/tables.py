@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import groupbayes as gb
+from groupbayes.mixture.results.effects import with_bounds_shown
 
 
 class Captioned(NamedTuple):
@@ -57,7 +58,9 @@ def _fit(fit: gb.Fit) -> Tables:
     if fit.clusters != "independent":
         tables["population"] = Captioned("Cluster means, with 95% intervals", _population(fit))
     if "effects" in fit.idata.children:
-        tables["effects"] = Captioned("Effects of the covariates, with 95% intervals", fit.effects)
+        tables["effects"] = Captioned(
+            "Effects of the covariates, with 95% intervals", with_bounds_shown(fit.effects)
+        )
     return tables | _subjects(fit)
 
 
@@ -109,6 +112,17 @@ def _prediction(result: gb.Prediction) -> Tables:
     }
 
 
+def _test(result: gb.SavageDickey) -> Tables:
+    tables = _numbers(result, "log_bayes_factor", "se", "probability_null")
+    if result.bound:
+        opposite = "at most" if result.bound == "at least" else "at least"
+        for table in tables.values():
+            table.frame["bound"] = pd.Series(
+                {"log_bayes_factor": result.bound, "probability_null": opposite}
+            )
+    return tables
+
+
 def tables_of(result: Any) -> Tables:
     match type(result).__name__:
         case "ClusterComparison":
@@ -122,7 +136,7 @@ def tables_of(result: Any) -> Tables:
         case "NewSubjects":
             return _subjects(result)
         case "SavageDickey":
-            return _numbers(result, "log_bayes_factor", "se", "probability_null")
+            return _test(result)
         case "LogEvidence":
             rungs = result.ladder.drop_vars("slope").drop_dims(["chain", "draw"]).to_dataframe()
             return _numbers(result, "value", "se", "bridge") | {"ladder": Captioned("Rungs", rungs)}

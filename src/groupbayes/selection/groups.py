@@ -1,8 +1,6 @@
 """Do groups of subjects differ in how often they use each model?"""
 
-import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +10,7 @@ import xarray as xr
 from scipy.special import expit
 
 from groupbayes.core.calls import public_call
-from groupbayes.core.diagnostics import joined
+from groupbayes.core.diagnostics import as_json, joined
 from groupbayes.core.errors import warn_doubtful
 from groupbayes.core.provenance import provenance
 from groupbayes.core.results import Result
@@ -170,7 +168,7 @@ def compare_groups(
     tree.attrs = provenance("GroupComparison", settings) | {
         "log_bayes_factor": sum(each.log_evidence for each in own.values()) - common.value,
         "log_bayes_factor_se": se,
-        "diagnostics": json.dumps(asdict(with_evidence_check(checks, se, "the difference"))),
+        "diagnostics": as_json(with_evidence_check(checks, se, "the difference")),
     }
     result = GroupComparison(tree)
     warn_doubtful(result.diagnostics.problems)

@@ -1,8 +1,7 @@
 """Run one method on one table, and pack what it finds into a DataTree."""
 
-import json
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import expit
 
-from groupbayes.core.diagnostics import Diagnostics
+from groupbayes.core.diagnostics import Diagnostics, as_json
 from groupbayes.core.provenance import provenance
 from groupbayes.selection.exact import exact_posterior
 from groupbayes.selection.options import Options
@@ -119,6 +118,6 @@ def infer(
     criterion = table.attrs.get("criterion", "log_evidence")
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = provenance(kind, {"criterion": criterion, **options.settings(), **settings}) | {
-        "diagnostics": json.dumps(asdict(diagnostics))
+        "diagnostics": as_json(diagnostics)
     }
     return tree

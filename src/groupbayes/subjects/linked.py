@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from groupbayes.core.errors import introduced
 from groupbayes.subjects.protocol import (
     Expansion,
     HasEstimates,
@@ -137,7 +138,7 @@ class LinkedSubjects:
         explained, problems = np.full((len(self.parts), len(self.names)), np.nan), []
         for part, report, row in zip(self.parts, reports, explained, strict=True):
             row[part.owners] = report.explained_variance
-            problems += [f"{part.label}: {each}" for each in report.problems]
+            problems += [introduced(f"{part.label}:", each) for each in report.problems]
         groups = {}
         for name in reports[0].groups:
             pairs = zip(self.parts, reports, strict=True)

@@ -35,7 +35,7 @@ _LEG_TEXTS = {
 
 class Fitted(NamedTuple):
     hierarchy: Hierarchy
-    draws: Summaries  # unrounded, unless they are in single precision
+    draws: Summaries
 
     def state(self, target: Target, *at: int) -> State:
         theta = self.draws.theta[at]

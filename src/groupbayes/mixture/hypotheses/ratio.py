@@ -5,6 +5,7 @@ null. The null model keeps all other priors as they are (Verdinelli and Wasserma
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from groupbayes.core.diagnostics import statistic
 
 FEWEST_EFFECTIVE_DRAWS = 25
+_BISECTIONS = 6
 
 
 class Row(NamedTuple):
@@ -36,6 +38,7 @@ class Ratio(NamedTuple):
     log_bayes_factor: float  # the full model over the null
     se: float
     effective_draws: float
+    bound: int = 0  # 1 if the factor is at least this, and -1 if it is at most this
 
 
 def mean_ratio(logs: np.ndarray, shape: tuple[int, ...]) -> Ratio:
@@ -47,3 +50,26 @@ def mean_ratio(logs: np.ndarray, shape: tuple[int, ...]) -> Ratio:
         largest = np.sort(logs[np.isfinite(logs)])[-10:]
         se = max(se, (largest[-1] - largest[0]) / 2)
     return Ratio(-float(logs.max() + math.log(terms.mean())), float(se), float(effective))
+
+
+def precise_or_bound(
+    ratio_at: Callable[[np.ndarray], Ratio], mean: np.ndarray, null: np.ndarray
+) -> Ratio:
+    """Few draws come near a far null, and their ratio overstates the factor.
+
+    The factor grows from the posterior's mean outwards. So that of a nearer null, which the draws
+    do reach, is a lower bound. A run that is too short to have one keeps its rough ratio.
+    """
+    found = rough = ratio_at(null)
+    reached, missed = 0.0, 1.0
+    for _ in range(_BISECTIONS * (rough.effective_draws < FEWEST_EFFECTIVE_DRAWS)):
+        share = (reached + missed) / 2 if reached else missed / 3
+        nearer = ratio_at(mean + share * (null - mean))
+        if nearer.effective_draws < FEWEST_EFFECTIVE_DRAWS:
+            missed = share
+        else:
+            reached, found = (
+                share,
+                Ratio(nearer.log_bayes_factor - 2 * nearer.se, math.nan, nearer.effective_draws, 1),
+            )
+    return found

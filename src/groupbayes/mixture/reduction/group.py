@@ -12,7 +12,7 @@ from groupbayes.mixture.model.coordinates import with_clusters
 from groupbayes.mixture.model.covariates import Covariates
 from groupbayes.mixture.model.hierarchy import Hierarchy, with_counts
 from groupbayes.mixture.model.state import State
-from groupbayes.mixture.reduction.sites import matched_sites, saved_sites
+from groupbayes.mixture.reduction.sites import BLIND, matched_sites, saved_sites
 from groupbayes.mixture.sampler.draws import Draws
 from groupbayes.mixture.surrogate.likelihoods import Likelihoods
 from groupbayes.mixture.surrogate.target import Target
@@ -74,12 +74,15 @@ class Group(NamedTuple):
 
 
 def group_of(
-    tree: xr.DataTree, draws: Draws, settings: dict[str, Any], checks: Diagnostics
+    tree: xr.DataTree, draws: Draws, settings: dict[str, Any], checks: Diagnostics, is_blind: bool
 ) -> Group:
     """A learned number of clusters is held at the most probable, as in `draws`."""
     saved, clusters = tree["sites"].to_dataset(), draws.weights.shape[-1]
     sites, is_exact = saved_sites(saved), bool(saved.attrs["exact"])
-    sites = sites if is_exact else matched_sites(sites, draws)
+    if is_blind and f"{BLIND}anchor" in saved:
+        sites = saved_sites(saved, BLIND)
+    elif not is_exact:
+        sites = matched_sites(sites, draws)
     mean, sd = np.transpose([settings["priors"][name] for name in draws.names])
     parameters = Parameters(tuple(draws.names), mean, sd**2, np.ones(len(mean), bool))
     hierarchy = Hierarchy(

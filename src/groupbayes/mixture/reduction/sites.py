@@ -2,19 +2,32 @@
 
 For estimates the sites are exact. For other subjects a fit keeps the Gauss-Newton curvature, and
 the site is then matched to the moments of the subject's draws, as in expectation propagation.
+
+Those draws have seen the subject's covariates, which a prediction must not. So a fit also keeps
+*blind* sites, from a short run without any.
 """
+
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from groupbayes.mixture.model.covariates import Covariates
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.membership import cluster_densities
 from groupbayes.mixture.model.moments import gaussian_cores
 from groupbayes.mixture.model.state import Population
 from groupbayes.mixture.sampler.draws import Draws, Summaries
+from groupbayes.mixture.sampler.survey import make_survey
+from groupbayes.mixture.sampler.warmup import NAN_REFUSES
 from groupbayes.mixture.surrogate.gaussian import average_expansion, make_surrogate, times
+from groupbayes.mixture.surrogate.likelihoods import fit_term
+from groupbayes.numerics.streams import Stream
 from groupbayes.subjects.protocol import Expansion
 
+BLIND = "blind_"
+_KEPT, _DIMS = ("anchor", "gradient", "precision"), ("subject", "clustered", "clustered_2")
 _CURVATURE_DRAWS = 12
 _MOST_DRAWS = 2000
 _NUDGE = 1e-6  # SDs
@@ -24,24 +37,36 @@ _MATCHINGS = 4
 _INFORMED = 0.25
 
 
-def site_group(hierarchy: Hierarchy, draws: Summaries) -> xr.Dataset:
-    """What a fit keeps. The unclustered parameters are integrated out."""
-    expansion = average_expansion(hierarchy.subjects, draws.some_thetas(_CURVATURE_DRAWS))
+def _variables(expansion: Expansion, hierarchy: Hierarchy, prefix: str = "") -> dict[str, Any]:
+    """The unclustered parameters are integrated out."""
     found = make_surrogate(expansion, hierarchy.parameters).gaussians
-    dims = ("subject", "clustered", "clustered_2")
-    return xr.Dataset(
-        {
-            "anchor": (dims[:2], found.anchor),
-            "gradient": (dims[:2], found.gradient),
-            "precision": (dims, found.precision),
-        },
-        dict(zip(dims, (list(hierarchy.subjects.names), draws.names, draws.names), strict=True)),
-        {"exact": int(hierarchy.subjects.is_gaussian)},
+    arrays = {prefix + name: getattr(found, name) for name in _KEPT}
+    return {name: (_DIMS[: each.ndim], each) for name, each in arrays.items()}
+
+
+def _blind_expansion(hierarchy: Hierarchy, tune: int, rng: Stream) -> Expansion:
+    own = hierarchy.with_one_cluster()
+    prior = own.prior._replace(
+        design=own.prior.design[:, :0].copy(), effect_sd=own.prior.effect_sd[:0]
     )
+    none = Covariates.of(prior.design, None)
+    with np.errstate(**NAN_REFUSES):
+        thetas = make_survey(replace(own, prior=prior, covariates=none), tune, rng).thetas
+        return fit_term(own.subjects, thetas, np.full(thetas.shape[1], len(thetas)))
 
 
-def saved_sites(group: xr.Dataset) -> Expansion:
-    anchor, gradient, precision = (group[n].values for n in ("anchor", "gradient", "precision"))
+def site_group(hierarchy: Hierarchy, draws: Summaries, tune: int, rng: Stream) -> xr.Dataset:
+    """What a fit keeps."""
+    subjects = hierarchy.subjects
+    found = _variables(average_expansion(subjects, draws.some_thetas(_CURVATURE_DRAWS)), hierarchy)
+    if hierarchy.covariates.names and not subjects.is_gaussian:
+        found |= _variables(_blind_expansion(hierarchy, tune, rng), hierarchy, BLIND)
+    coords = dict(zip(_DIMS, (list(subjects.names), draws.names, draws.names), strict=True))
+    return xr.Dataset(found, coords, {"exact": int(subjects.is_gaussian)})
+
+
+def saved_sites(group: xr.Dataset, prefix: str = "") -> Expansion:
+    anchor, gradient, precision = (group[prefix + name].values for name in _KEPT)
     return Expansion(anchor, np.zeros(len(anchor)), gradient, precision)
 
 

@@ -14,7 +14,7 @@ from groupbayes.core.diagnostics import (
     entry_names,
     statistic,
 )
-from groupbayes.core.errors import listing
+from groupbayes.core.errors import ExplainedVarianceWarning, Problem, listing
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.sampler.options import Options
 from groupbayes.subjects.linked import by_subject
@@ -213,8 +213,10 @@ def poor_fits(names: tuple[str, ...], report: Report) -> list[str]:
         )
         aside = f" By SPM's more generous definition, {count} are that low."
     return [
-        f"The model explains less than {_LOW_EXPLAINED_VARIANCE:.0%} of the variance of "
-        f"{len(poor)} of "
-        f"{len(names)} subjects: {listing(poor)}. Their parameters and clusters owe much to the "
-        f"prior.{aside}"
+        Problem(
+            f"The model explains less than {_LOW_EXPLAINED_VARIANCE:.0%} of the variance of "
+            f"{len(poor)} of {len(names)} subjects: {listing(poor)}. Their parameters and "
+            f"clusters owe much to the prior.{aside}",
+            ExplainedVarianceWarning,
+        )
     ]

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.special import softmax
 
 from groupbayes.core.candidates import Clusters, candidate_name
-from groupbayes.core.errors import InputError, listing
+from groupbayes.core.errors import InputError, PriorWarning, Problem, listing
 from groupbayes.core.results import Result
 from groupbayes.mixture.model.counts import log_no_empty_prior
 from groupbayes.mixture.results.fit import Fit
@@ -94,8 +94,11 @@ class ClusterComparison(Result):
 
     def _upsets(self) -> list[str]:
         return [
-            f"With a cluster prior {width:g} times as wide, {candidate_name(winner)} has the "
-            "highest evidence instead."
+            Problem(
+                f"With a cluster prior {width:g} times as wide, {candidate_name(winner)} has the "
+                "highest evidence instead.",
+                PriorWarning,
+            )
             for width, winner in self._winners().items()
             if winner != self.best.clusters
         ]

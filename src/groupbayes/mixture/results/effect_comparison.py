@@ -1,8 +1,6 @@
 """Which group means and effects are not zero, and their sizes averaged over the models."""
 
-import json
 from collections import Counter
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -10,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from groupbayes.core.diagnostics import MAX_RHAT, MIN_ESS, Diagnostics
+from groupbayes.core.diagnostics import MAX_RHAT, MIN_ESS, Diagnostics, as_json
 from groupbayes.core.errors import InputError, listing, warn_doubtful
 from groupbayes.core.provenance import provenance
 from groupbayes.core.results import Result
@@ -233,8 +231,6 @@ def compare_effects(
         "random_seed": seed,
     }
     tree = xr.DataTree.from_dict(groups)
-    tree.attrs = provenance("EffectComparison", settings) | {
-        "diagnostics": json.dumps(asdict(checks))
-    }
+    tree.attrs = provenance("EffectComparison", settings) | {"diagnostics": as_json(checks)}
     warn_doubtful(checks.problems)
     return EffectComparison(tree)

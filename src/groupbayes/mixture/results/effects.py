@@ -1,15 +1,17 @@
 """What a fit says about the population: the table of effects, and tests of its means."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from groupbayes.core.calls import public_call
 from groupbayes.core.contrasts import contrast_matrix, describe, hypothesis
 from groupbayes.core.diagnostics import Diagnostics
-from groupbayes.core.errors import InputError, listing, whole_number
+from groupbayes.core.errors import InputError, PriorWarning, Problem, listing, whole_number
 from groupbayes.core.seeds import root_seed
 from groupbayes.evidence.gaussian import Gaussian
 from groupbayes.evidence.savage_dickey import SavageDickey, pack_test
@@ -20,7 +22,7 @@ from groupbayes.mixture.conjugate.savage_dickey import (
     single_ratios,
 )
 from groupbayes.mixture.hypotheses.leaves import leaf_ratio, ratios_at_zero, row_prior
-from groupbayes.mixture.hypotheses.ratio import FEWEST_EFFECTIVE_DRAWS, Ratio, Row
+from groupbayes.mixture.hypotheses.ratio import FEWEST_EFFECTIVE_DRAWS, Ratio, Row, precise_or_bound
 from groupbayes.mixture.model.blocks import Blocks, blocks_of
 from groupbayes.mixture.model.prior import SPARSE
 from groupbayes.mixture.results.partitions import share_with_error
@@ -29,6 +31,8 @@ from groupbayes.numerics.streams import kernel_stream
 
 _DECIDED = 5.0  # a log Bayes factor beyond which a rough value changes no conclusion
 _PRIOR_PICTURE = 400  # draws, for the plot
+_UNSEEN = 15  # draws; an event that no chain has seen is hardly more frequent
+_RETRIES = 3  # about how many tests a far null takes
 _FEWEST_APART = 100  # draws
 
 
@@ -48,9 +52,14 @@ def effects_table(
         ratios = ratios_at_zero(draws, rows, rng)
     else:
         ratios = single_ratios(draws, rows, range(len(draws.names)), 0.0, rng)
-    factor, se, effective = np.transpose(ratios).reshape(3, -1, len(parameters))[:, -len(names) :]
+    far = np.argwhere(np.array(ratios)[..., 2] < FEWEST_EFFECTIVE_DRAWS)
+    means = draws.coefficients().mean(axis=0)[-len(rows) :]
+    for j, r in far:
+        test = partial(_ratio, draws, rows[r], np.eye(len(ratios))[[j]], rng, len(far) * _RETRIES)
+        ratios[j][r] = precise_or_bound(test, means[r, [j]], np.zeros(1))
+    found = np.transpose(ratios).reshape(len(Ratio._fields), -1, len(parameters))
+    factor, se, effective, bound = found[:, -len(names) :]
     flat = draws.coefficients().reshape(-1, len(blocks.names), len(parameters))[:, 1:]
-    rough = effective < FEWEST_EFFECTIVE_DRAWS
     columns = {
         "mean": flat.mean(axis=0),
         "sd": flat.std(axis=0),
@@ -58,16 +67,27 @@ def effects_table(
         "upper": np.quantile(flat, 0.975, axis=0),
         "log_bayes_factor": factor,
         "log_bayes_factor_se": se,
-        "beyond_draws": rough,
+        "beyond_draws": bound > 0,
     }
     coords = {"covariate": names, "parameter": parameters}
     doubtful = [
-        f"{names[c]} on {parameters[j]}"
-        for c, j in np.argwhere(rough & (factor - 2 * se < _DECIDED))
+        f"{names[c]} on {parameters[j]}" for c, j in np.argwhere(effective < FEWEST_EFFECTIVE_DRAWS)
     ]
     table = xr.Dataset({name: (list(coords), each) for name, each in columns.items()}, coords)
     problem = f"The Bayes factor of {listing(doubtful)} rests on few draws and may be overstated."
     return table, [f"{problem} Raise draws."] if doubtful else []
+
+
+def with_bounds_shown(effects: pd.DataFrame) -> pd.DataFrame:
+    """For a reader. A bound moves to a column of its own."""
+    is_bound = effects["beyond_draws"].astype(bool)
+    table, factor = effects.drop(columns="beyond_draws"), effects["log_bayes_factor"]
+    is_bound &= effects["log_bayes_factor_se"].isna()  # formats 1 and 2 have rough values instead
+    if not is_bound.any():
+        return effects
+    return table.assign(
+        log_bayes_factor=factor.mask(is_bound), log_bayes_factor_at_least=factor.where(is_bound)
+    )
 
 
 def _row(
@@ -102,24 +122,30 @@ def _row(
 
 def _odds_of_differing(apart: np.ndarray, size: int) -> Ratio:
     """That one of `size` parameters differs, after the data over before."""
-    share, se = map(float, share_with_error(apart))
-    share, before = max(share, 0.5 / apart.size), (size + 1) / (2 * size)
+    (share, se), count, before = (
+        map(float, share_with_error(apart)),
+        apart.sum(),
+        (size + 1) / (2 * size),
+    )
+    if is_bound := count < FEWEST_EFFECTIVE_DRAWS and share < 0.1:
+        share, se = share + 2 * np.nan_to_num(se) + min(_UNSEEN / apart.size, 0.5), np.nan
     odds = share / (1 - share) * (1 - before) / before
-    return Ratio(float(np.log(odds)), se / share, float(apart.sum()))
+    return Ratio(float(np.log(odds)), se / share, float(apart.size), -int(is_bound))
 
 
 def _ratio(
     draws: Draws | ConjugateDraws,
     row: Row,
     matrix: np.ndarray,
-    null: np.ndarray,
     rng: np.random.Generator,
+    tests: int,
+    null: np.ndarray,
 ) -> Ratio:
     if not isinstance(draws, Draws):
         return conjugate_ratio(draws, row, matrix, null, rng)
     apart = draws.differs[..., (tested := matrix.any(axis=0))].all(axis=-1)
     if len(row.clusters) < 2 or apart.sum() >= min(_FEWEST_APART, apart.size / 2):
-        return leaf_ratio(draws, row, matrix, null, rng)
+        return leaf_ratio(draws, row, matrix, null, rng, tests=tests)
     if null.any() or tested.sum() > 1:
         raise InputError(
             "Almost no draw lets the clusters differ in all of these. Test one parameter against "
@@ -165,11 +191,10 @@ def population_test(
             raise InputError(f"{covariate} is a change already. Name the parameter itself.")
         matrix = np.roll(matrix, session * len(blocks.parameters), axis=1)
     rng, draws = kernel_stream(seed, 0), _for_tests(draws, prior)
-    ratio, weights = (
-        _ratio(draws, row, matrix, point, rng),
-        row.weights(np.concatenate(draws.weights), draws.design.shape[1]),
-    )
+    weights = row.weights(np.concatenate(draws.weights), draws.design.shape[1])
     coefficients = np.concatenate(np.concatenate([draws.means, draws.effects], axis=2))
+    after = np.einsum("sr,srd->sd", weights, coefficients) @ matrix.T
+    ratio = precise_or_bound(partial(_ratio, draws, row, matrix, rng, 1), after.mean(axis=0), point)
     before = [
         rng.multivariate_normal(
             *_prior_at(draws, divmod(index, draws.shape[1]), row, matrix, rng), 20
@@ -179,23 +204,24 @@ def population_test(
     problems = [] if checks.converged else ["The fit has not converged; see its diagnostics."]
     if ratio.effective_draws < FEWEST_EFFECTIVE_DRAWS:
         problems.append(
-            f"The null lies beyond the draws: the ratio rests on about {ratio.effective_draws:.0f} "
-            "of them and may be overstated. Trust the sign, not the size."
+            f"The ratio rests on about {ratio.effective_draws:.0f} draws and may be overstated. "
+            "Raise draws, or test fewer values at once."
         )
     has_spike = prior.get("form") == SPARSE and is_conjugate(prior) and len(row.clusters) == 2
     if has_spike and ratio.log_bayes_factor < _DECIDED:
         problems.append(
-            "A sparse prior already allows the clusters to be equal, so this factor understates "
-            "the evidence for that. Read fit.differences instead."
+            Problem(
+                "A sparse prior already allows the clusters to be equal, so this factor "
+                "understates the evidence for that. Read fit.differences instead.",
+                PriorWarning,
+            )
         )
     return pack_test(
         ratio.log_bayes_factor,
         ratio.se,
-        {
-            "prior": np.concatenate(before),
-            "posterior": np.einsum("sr,srd->sd", weights, coefficients) @ matrix.T,
-        },
+        {"prior": np.concatenate(before), "posterior": after},
         replace(checks, problems=problems),
+        ratio.bound,
         tested=[f"{name} ({text})" for name in names],
         null=point.tolist(),
         method="from the fit's conditional densities",

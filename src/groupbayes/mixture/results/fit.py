@@ -19,7 +19,7 @@ from groupbayes.mixture.model.settings import saved_prior
 from groupbayes.mixture.reduction.group import Group, group_of
 from groupbayes.mixture.results.differences import differences_table
 from groupbayes.mixture.results.effect_comparison import EffectComparison, compare_effects
-from groupbayes.mixture.results.effects import population_test
+from groupbayes.mixture.results.effects import population_test, with_bounds_shown
 from groupbayes.mixture.results.extended import (
     EXTENDED,
     changes_prior,
@@ -161,7 +161,7 @@ class Fit(Result):
         """By (covariate, parameter): the change for one unit of the covariate, with a 95% interval.
 
         log_bayes_factor weighs the effect against its absence. Where beyond_draws is true, zero
-        lies far from the draws, and only the factor's sign is certain.
+        lies far from the draws, and the factor is a lower bound, without an error.
 
         A session's name, such as "drug", stands for the mean change from the first session, and
         "drug:age" for the effect of age on that change.
@@ -216,7 +216,7 @@ class Fit(Result):
             self._draws(), self.settings, self.diagnostics, parameter, null, random_seed, **where
         )
 
-    def _group(self, what: str) -> Group:
+    def _group(self, what: str, is_blind: bool = False) -> Group:
         self._need_clusters(what)
         if EXTENDED in self._tree.attrs:
             raise InputError(f"An extended model has no {what}. Fit without model=.")
@@ -225,7 +225,7 @@ class Fit(Result):
                 f"This fit was saved by version 0.2 or earlier, whose model has no sampler now, so "
                 f"it has no {what}. Fit the study again."
             )
-        return group_of(self._tree, draws, self.settings, self.diagnostics)
+        return group_of(self._tree, draws, self.settings, self.diagnostics, is_blind)
 
     @public_call
     def compare_effects(
@@ -291,7 +291,7 @@ class Fit(Result):
         random_seed : int
         """
         seed = root_seed(random_seed)
-        return predict(self._group("effects to predict from"), covariate, parameters, seed)
+        return predict(self._group("effects to predict from", True), covariate, parameters, seed)
 
     def assign(
         self,
@@ -398,6 +398,6 @@ class Fit(Result):
         if "effects" in self._tree.children:
             parts += [
                 "The best supported effects:",
-                self.effects.nlargest(8, "log_bayes_factor").round(3),
+                with_bounds_shown(self.effects.nlargest(8, "log_bayes_factor")).round(3),
             ]
         return [*parts, str(self.diagnostics)]

@@ -4,7 +4,7 @@ A new subject's prior is the fit's predictive distribution: a mixture of the clu
 """
 
 import json
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from groupbayes.core.calls import public_call
-from groupbayes.core.diagnostics import Diagnostics, diagnose
+from groupbayes.core.diagnostics import Diagnostics, as_json, diagnose
 from groupbayes.core.errors import InputError, listing, warn_doubtful
 from groupbayes.core.provenance import provenance
 from groupbayes.core.results import Result
@@ -140,7 +140,7 @@ def assign(
         {**report.groups, "posterior": posterior, "subjects": shares.to_dataset(name="assignments")}
     )
     tree.attrs = provenance("NewSubjects", {"fit": settings, **options.settings()}) | {
-        "diagnostics": json.dumps(asdict(checks))
+        "diagnostics": as_json(checks)
     }
     warn_doubtful(checks.problems)
     return NewSubjects(tree)

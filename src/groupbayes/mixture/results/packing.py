@@ -1,15 +1,13 @@
 """Turn raw draws into the DataTree of a fit: relabelled, checked and with its settings."""
 
-import json
-from dataclasses import asdict
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from groupbayes.core.diagnostics import Diagnostics
-from groupbayes.core.errors import ON_READING
+from groupbayes.core.diagnostics import Diagnostics, as_json
+from groupbayes.core.errors import on_reading
 from groupbayes.core.provenance import provenance
 from groupbayes.mixture.evidence.candidate import Fitted
 from groupbayes.mixture.evidence.pointwise import subject_log_likelihoods
@@ -29,11 +27,6 @@ from groupbayes.mixture.results.extended import (
 from groupbayes.mixture.results.most_probable import most_probable_draws
 from groupbayes.mixture.results.partitions import coassignment_of_labels, count_table, occupancy
 from groupbayes.mixture.results.population import cluster_variables, relabelled, shared_variables
-from groupbayes.mixture.results.rounding import (
-    round_draws,
-    rounded_log_likelihood,
-    rounded_positions,
-)
 from groupbayes.mixture.sampler.draws import EACH, Draws, Summaries
 from groupbayes.mixture.sampler.options import Options
 from groupbayes.numerics.streams import kernel_stream
@@ -111,9 +104,7 @@ def checked(hierarchy: Hierarchy, options: Options, raw: xr.DataTree) -> Checked
     add_variables(groups, raw)
     diagnostics = check_sampling(hierarchy, groups["posterior"], groups["subjects"], stats, options)
     diagnostics.problems.extend(report.problems + poor_fits(hierarchy.subjects.names, report))
-    diagnostics.problems.extend(
-        [*raw.attrs.get("doubts", []), *(f"{ON_READING} {each}" for each in hierarchy.doubts)]
-    )
+    diagnostics.problems.extend([*raw.attrs.get("doubts", []), *on_reading(hierarchy.doubts)])
     return Checked(hierarchy, raw, groups, diagnostics)
 
 
@@ -137,10 +128,13 @@ def _every_draw(run: Checked) -> Summaries:
     )
 
 
-def _answers(run: Checked, draws: Draws, seed: int) -> tuple[Groups, list[str]]:
+def _answers(run: Checked, draws: Draws, options: Options) -> tuple[Groups, list[str]]:
     """What is read from all draws of the population, with any doubts."""
     hierarchy, settings, doubts = run.hierarchy, model_settings(run.hierarchy), list[str]()
-    groups, covariates = {"sites": site_group(hierarchy, draws)}, hierarchy.covariates
+    seed, covariates = options.seed, hierarchy.covariates
+    groups = {
+        "sites": site_group(hierarchy, draws, options.tune, kernel_stream(seed, hierarchy.key, 9))
+    }
     if hierarchy.learns_count:
         rng = kernel_stream(seed, hierarchy.key, 6)
         groups["differences"] = differences_table(draws, settings["cluster_prior"], rng)
@@ -155,36 +149,21 @@ def _answers(run: Checked, draws: Draws, seed: int) -> tuple[Groups, list[str]]:
     return groups, doubts
 
 
-def _tightest(run: Checked) -> np.ndarray:
-    found = np.full(len(clustered := run.hierarchy.parameters.clustered), np.inf)
-    if clustered.any():
-        covariances = run.groups.get("clusters", run.groups["posterior"])[
-            "cluster_covariance"
-        ].values
-        precisions = np.linalg.inv(covariances).diagonal(0, -2, -1)
-        found[clustered] = np.quantile(precisions, 0.99, axis=(0, 1, 2)) ** -0.5
-    return found
-
-
 def pack(run: Checked, options: Options, log_likelihood: bool) -> tuple[xr.DataTree, Fitted]:
     hierarchy, groups, diagnostics = run.hierarchy, dict(run.groups), run.diagnostics
     with threadpool_limits(1):
         fit = Fitted(hierarchy, _every_draw(run))
         if isinstance(fit.draws, Draws):
-            answers, doubts = _answers(run, fit.draws, options.seed)
+            answers, doubts = _answers(run, fit.draws, options)
             groups |= answers
-            groups["states"] = groups["states"].assign(
-                position=rounded_positions(groups["states"]["position"])
-            )
             diagnostics.problems.extend(doubts)
         if log_likelihood:
             values = subject_log_likelihoods(fit, kernel_stream(options.seed, hierarchy.key, 8))
             like = groups["posterior"]["theta"].isel(parameter=0, drop=True).copy(data=values)
-            groups["log_likelihood"] = rounded_log_likelihood(like).to_dataset(name="subject_data")
-        round_draws(groups, _tightest(run))
+            groups["log_likelihood"] = like.to_dataset(name="subject_data")
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = provenance("Fit", model_settings(hierarchy) | options.settings()) | {
-        "diagnostics": json.dumps(asdict(diagnostics))
+        "diagnostics": as_json(diagnostics)
     }
     mark_extended(tree, run.raw)
     return tree, fit

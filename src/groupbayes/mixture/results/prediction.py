@@ -1,8 +1,6 @@
 """Predict each subject's covariate from a group that has not seen it."""
 
-import json
 from collections.abc import Callable
-from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from groupbayes.core.diagnostics import Diagnostics
+from groupbayes.core.diagnostics import Diagnostics, as_json
 from groupbayes.core.errors import InputError, listing, naming, suggestion, warn_doubtful
 from groupbayes.core.provenance import provenance
 from groupbayes.core.results import Result
@@ -156,19 +154,24 @@ def _guesses(
     group: Group, name: str, covariate: _Covariate, mask: np.ndarray, seed: int
 ) -> list[tuple[Guess, str]]:
     stack, found = left_out.fit_stack(group), []
-    log_weights = left_out.log_weights(group, stack, kernel_stream(seed, 4))
+    # The fit's draws know more of a subject than its site, so weights cannot make them forget it.
+    log_weights = (
+        left_out.log_weights(group, stack, kernel_stream(seed, 4)) if group.is_exact else None
+    )
     used = group.sites if mask.all() else left_out.narrowed_sites(group, mask)
     for n, row in enumerate(group.hierarchy.covariates.design):
         slopes = group.hierarchy.covariates.slopes(name, row)
-        guess, terms = covariate.guesser(n), left_out.site_terms(stack, used, n, row, slopes)
-        own, method = guess(terms.weighted(log_weights[:, n])), REWEIGHTED
-        if not _is_reliable(own):
-            others, centre = left_out.refitted(group, n, kernel_stream(seed, 3, n))
-            own, method = (
-                guess(left_out.site_terms(others, used, n, row - centre, slopes)),
-                REFITTED,
+        guess = covariate.guesser(n)
+        if log_weights is not None:
+            own = guess(
+                left_out.site_terms(stack, used, n, row, slopes).weighted(log_weights[:, n])
             )
-        found.append((own, method if group.is_exact else APPROXIMATED))
+            if _is_reliable(own):
+                found.append((own, REWEIGHTED))
+                continue
+        others, centre = left_out.refitted(group, n, kernel_stream(seed, 3, n))
+        own = guess(left_out.site_terms(others, used, n, row - centre, slopes))
+        found.append((own, REFITTED if group.is_exact else APPROXIMATED))
     return found
 
 
@@ -180,11 +183,6 @@ def _checks(group: Group, table: xr.Dataset) -> Diagnostics:
         problems.append(
             f"The predictions for {listing(names[rough])} rest on few draws, as the subjects are "
             "unlike the others. See se, and check their data."
-        )
-    if not group.is_exact:
-        problems.append(
-            "The predictions use a Gaussian that was matched to each subject's draws, which its "
-            "covariate helped to place. They may be somewhat optimistic."
         )
     return Diagnostics(converged, checks.max_rhat, checks.min_ess, problems)
 
@@ -230,6 +228,6 @@ def predict(group: Group, name: Any, parameters: Any, seed: int) -> Prediction:
         "random_seed": seed,
     }
     tree = xr.DataTree.from_dict({"subjects": table})
-    tree.attrs = provenance("Prediction", settings) | {"diagnostics": json.dumps(asdict(checks))}
+    tree.attrs = provenance("Prediction", settings) | {"diagnostics": as_json(checks)}
     warn_doubtful(checks.problems)
     return Prediction(tree)

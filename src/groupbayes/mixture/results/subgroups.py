@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from groupbayes.core.errors import listing
+from groupbayes.core.errors import PriorWarning, Problem, listing
 
 _FEW_SHARE, _FEW_RANGE = 0.1, (2.5, 10)  # of the subjects; in subjects
 
@@ -18,8 +18,12 @@ def subgroup_doubt(assignments: pd.DataFrame) -> str:
     few = assignments.index[shares[:, ~is_large].sum(axis=1) > 0.5]
     named = f"a few subjects ({listing(few, 10)})" if len(few) else "a few subjects"
     if is_large.sum() > 1:
-        return f"Some of the clusters are too small to be subgroups: they hold {named}."
-    return f"This is no evidence of subgroups: it rests on {named}. Check their data."
+        return Problem(
+            f"Some of the clusters are too small to be subgroups: they hold {named}.", PriorWarning
+        )
+    return Problem(
+        f"This is no evidence of subgroups: it rests on {named}. Check their data.", PriorWarning
+    )
 
 
 def named_outliers(subjects: xr.Dataset) -> str:

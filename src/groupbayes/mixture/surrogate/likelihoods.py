@@ -100,7 +100,7 @@ class Likelihoods:
         return Likelihoods(self.subjects, self.parameters, terms, self.present)
 
 
-def _fit_term(subjects: Subjects, draws: np.ndarray, distinct: np.ndarray) -> Expansion:
+def fit_term(subjects: Subjects, draws: np.ndarray, distinct: np.ndarray) -> Expansion:
     start = average_expansion(subjects, draws[:: -(-len(draws) // _EXPANDED)])
     if subjects.is_gaussian or distinct.max() <= draws.shape[2]:
         return start
@@ -124,7 +124,7 @@ def fit_likelihoods(
             else:
                 present[mode, n] = keep_unvisited
         distinct = np.minimum(np.sum(homes[:, rows] == mode, axis=0), count)
-        found = _fit_term(subjects.take(rows) if mode else subjects, picked[:, rows], distinct)
+        found = fit_term(subjects.take(rows) if mode else subjects, picked[:, rows], distinct)
         terms.append(Expansion._make(each.copy() for each in (terms[0] if mode else found)))
         for whole, part in zip(terms[-1], found, strict=True):
             whole[rows] = part

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from groupbayes.core.errors import listing
+from groupbayes.core.errors import IntegrationWarning, Problem, listing
 from groupbayes.numerics.simd import from_lanes
 from groupbayes.subjects.dcm.adjoint import pull_bold, pull_bold_roughly
 from groupbayes.subjects.dcm.integrate import Plan, from_blocks, predict_bold, solve
@@ -295,9 +295,12 @@ class DcmSubjects:
         if not coarse:
             return []
         return [
-            f"The integration error exceeds {_INTEGRATION_TOLERANCE:.0%} of the noise SD for "
-            f"{listing(coarse)}: the series are almost free of noise, or the dynamics are close "
-            "to the physical limits. Check these subjects' data and parameters."
+            Problem(
+                f"The integration error exceeds {_INTEGRATION_TOLERANCE:.0%} of the noise SD for "
+                f"{listing(coarse)}: the series are almost free of noise, or the dynamics are "
+                "close to the physical limits. Check these subjects' data and parameters.",
+                IntegrationWarning,
+            )
         ]
 
     def describe(self) -> dict[str, Any]:
