@@ -53,6 +53,7 @@ nav:
       - from-matlab.md
   - Guides:
       - studies.md
+      - rest.md
       - results.md
       - subgroups.md
       - effects.md

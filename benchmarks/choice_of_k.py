@@ -12,11 +12,12 @@ import pandas as pd
 
 import groupbayes as gb
 from groupbayes.subjects.simulation import simulate_specification
-from groupbayes.subjects.specification import find_specification, read_specification
+from groupbayes.subjects.specification import find_specification, task_specification
+from groupbayes.tables.toml import read_toml
 
 SIZES = {1: [[40]], 2: [[20, 20], [30, 10]], 3: [[14, 13, 13], [20, 12, 8]]}
-LINEAR = read_specification(find_specification("linear"))
-MEANS = np.vstack([LINEAR.means, [-0.5, 0.15, -0.5, 0.8, 0.8]])
+LINEAR = task_specification(read_toml(find_specification("linear")))
+MEANS = np.vstack([LINEAR.clusters.means, [-0.5, 0.15, -0.5, 0.8, 0.8]])
 BRIEF = {"draws": 200, "tune": 150, "chains": 2, "cores": 1, "target_se": 0.8}
 
 
@@ -27,7 +28,10 @@ def covered(draws, truth):
 
 def one_study(k, seed):
     sizes, means = SIZES[k][seed % len(SIZES[k])], np.roll(MEANS, seed // 2, axis=0)[:k]
-    spec = replace(LINEAR, sizes=sizes, means=means, within_sd=np.full(k, 0.05))
+    spec = replace(
+        LINEAR,
+        clusters=LINEAR.clusters._replace(sizes=sizes, means=means, within_sd=np.full(k, 0.05)),
+    )
     study, truth = simulate_specification(spec, np.random.default_rng([k, seed]))
     candidates = range(1, max(k + 2, 4))
     result = gb.compare_clusters(study, candidates, random_seed=seed, progressbar=False, **BRIEF)

@@ -12,7 +12,8 @@ import groupbayes as gb
 from groupbayes.core.diagnostics import statistic
 from groupbayes.subjects.dcm.network import Network
 from groupbayes.subjects.simulation import simulate_specification
-from groupbayes.subjects.specification import find_specification, read_specification
+from groupbayes.subjects.specification import find_specification, task_specification
+from groupbayes.tables.toml import read_toml
 
 
 def chain_of_regions(spec, count):
@@ -27,7 +28,8 @@ def chain_of_regions(spec, count):
 
 def measure(subjects, regions):
     warnings.simplefilter("ignore", gb.ConvergenceWarning)
-    spec = replace(read_specification(find_specification("linear")), sizes=[subjects // 2] * 2)
+    spec = task_specification(read_toml(find_specification("linear")))
+    spec = replace(spec, clusters=spec.clusters._replace(sizes=[subjects // 2] * 2))
     spec = chain_of_regions(spec, regions) if regions else spec
     study, _ = simulate_specification(spec, np.random.default_rng(1))
     options = {"chains": 1, "cores": 1, "random_seed": 1, "progressbar": False}

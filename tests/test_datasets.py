@@ -135,8 +135,28 @@ def test_the_pins_are_those_of_the_real_study(shared):
     sources = json.loads((shared / "reference/laterality_sources.json").read_text())
     assert sources["repository"] == datasets._REPOSITORY
     published = {(file["path"], file["commit"], file["sha256"]) for file in sources["files"]}
-    assert set(datasets._pinned()) <= published
+    assert {each[:3] for each in datasets._pinned()} <= published
     study, covariates = datasets.laterality(shared / "data/laterality")
     assert list(study.subjects) == list(covariates.index) == [f"sub-{n:02d}" for n in range(1, 61)]
     assert list(covariates) == ["LI", "Handedness", "Gender", "Age"]
     np.testing.assert_allclose(covariates.mean(), 0, atol=1e-6)
+
+
+def test_the_resting_series_are_means_of_parcels_and_are_downloaded_once(server):
+    clone = server.clone.parents[2] / datasets._REST_REPOSITORY / datasets._REST_COMMIT
+    parcels = np.random.default_rng(0).normal(size=(2, 200, 128))
+    for name, table in zip(["sub-044", "sub-046"], parcels, strict=True):
+        (clone / "Training" / name).mkdir(parents=True)
+        np.savetxt(clone / "Training" / name / "timeseries_cc200.csv", table, delimiter=",")
+    (clone / "SupportingInfo").mkdir()
+    rows = "Subj,Sex,Age,DX,WISC_FSIQ\nsub-044,F,8.7,ADHD,108\nsub-046,M,9.2,Control,122\n"
+    (clone / datasets._PHENOTYPES).write_text(rows)
+    for path in (None, None, clone):
+        study, covariates = datasets.adhd_rest(path)
+        assert covariates["diagnosis"].to_dict() == {"sub-044": "ADHD", "sub-046": "Control"}
+        series = study._subjects.recordings[1].series
+        np.testing.assert_allclose(series[:, 0], parcels[1, [57, 173]].mean(axis=0))
+    assert len(server.asked) == 3
+    (clone / "Training/sub-046/timeseries_cc200.csv").write_text("<html>Log in</html>")
+    with pytest.raises(gb.InputError, match=r"sub-046.*Delete or restore it"):
+        datasets.adhd_rest(clone)

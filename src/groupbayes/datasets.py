@@ -1,10 +1,11 @@
-"""Public studies, fetched from their authors. The package holds only their checksums."""
+"""Public studies, fetched from their authors. The package holds none of their data."""
 
 import csv
 import os
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 import pooch
 
@@ -14,20 +15,28 @@ from groupbayes.core.paths import refuse_placeholder
 from groupbayes.io.mat import read_variables, texts
 from groupbayes.io.studies import read_study
 from groupbayes.subjects.study import Study
+from groupbayes.tables.cells import existing_file
 
-__all__ = ["laterality"]
+__all__ = ["adhd_rest", "laterality"]
 
 _REPOSITORY = "pzeidman/dcm-peb-example"
 _SERVER = "https://raw.githubusercontent.com"
 _LISTING = Path(__file__).with_name("laterality_files.csv")
 _CACHE_VARIABLE = "GROUPBAYES_DATA"
 _DESIGN = "design_matrix.mat"
+_REST_REPOSITORY = "mdschirmer/2019_CNI_TrainingRelease"
+_REST_COMMIT = "80cac6d92d5ea40a019444e2a1af76682bf757f3"
+_PHENOTYPES = "SupportingInfo/phenotypic_training.csv"
+_PARCELS = {"PCC": [58, 174], "mPFC": [22, 109], "LIPC": [2, 82], "RIPC": [166]}  # Craddock's 200
+_REST_COLUMNS = {"DX": "diagnosis", "Age": "age", "Sex": "sex", "WISC_FSIQ": "wisc_fsiq"}
+_REST_TR = 2.5
 
 
 class _File(NamedTuple):
     path: str  # in the repository
     commit: str
     sha256: str
+    repository: str = _REPOSITORY
 
     @property
     def name(self) -> str:
@@ -36,10 +45,11 @@ class _File(NamedTuple):
 
     @property
     def url(self) -> str:
-        return f"{_SERVER}/{_REPOSITORY}/{self.commit}/{self.path}"
+        return f"{_SERVER}/{self.repository}/{self.commit}/{self.path}"
 
     def is_at(self, path: Path) -> bool:
-        return os.path.isfile(path) and pooch.file_hash(str(path)) == self.sha256
+        """Without a checksum, the commit alone pins the file."""
+        return os.path.isfile(path) and self.sha256 in ("", pooch.file_hash(str(path)))
 
 
 def _pinned() -> list[_File]:
@@ -81,9 +91,11 @@ def _local(files: list[_File], folder: Path) -> dict[str, Path]:
 def _download(file: _File, folder: Path) -> None:
     from requests import RequestException
 
-    instead = f"Try again later, or copy {_REPOSITORY} from GitHub and pass its folder as path."
+    instead = f"Try again later, or copy {file.repository} from GitHub and pass its folder as path."
     try:
-        pooch.retrieve(file.url, f"sha256:{file.sha256}", file.name, folder)
+        pooch.retrieve(
+            file.url, f"sha256:{file.sha256}" if file.sha256 else None, file.name, folder
+        )
     except RequestException as error:
         reply = error.response
         why = "there is no connection" if reply is None else f"the reply was {reply.status_code}"
@@ -95,14 +107,14 @@ def _download(file: _File, folder: Path) -> None:
         ) from error
 
 
-def _cached(files: list[_File]) -> dict[str, Path]:
+def _cached(files: list[_File], study: str) -> dict[str, Path]:
     cache = os.environ.get(_CACHE_VARIABLE) or pooch.os_cache("groupbayes")
-    folder = Path(cache).expanduser() / "laterality"
+    folder = Path(cache).expanduser() / study
     log = pooch.get_logger()
     was_disabled = log.disabled
     try:
         if wanted := [file for file in files if not file.is_at(folder / file.name)]:
-            log.info("Downloading %d files of %s to %s.", len(wanted), _REPOSITORY, folder)
+            log.info("Downloading %d files of %s to %s.", len(wanted), files[0].repository, folder)
         log.disabled = True  # it would add a line for each file
         for file in wanted:
             _download(file, folder)
@@ -144,7 +156,7 @@ def laterality(path: str | os.PathLike[str] | None = None) -> tuple[Study, pd.Da
     >>> study, covariates = laterality()  # doctest: +SKIP
     """
     if path is None:
-        paths = _cached(_pinned())
+        paths = _cached(_pinned(), "laterality")
     elif isinstance(path, str | os.PathLike):
         try:
             paths = _local(_pinned(), Path(path).expanduser())
@@ -158,3 +170,60 @@ def laterality(path: str | os.PathLike[str] | None = None) -> tuple[Study, pd.Da
     covariates = pd.DataFrame(design["X"], subjects, texts(design["labels"]))
     study = read_study(list(paths.values()), subjects=list(subjects))
     return study, covariates.drop(columns="Mean")
+
+
+def _network_series(path: Path) -> pd.DataFrame:
+    """From a table of parcel x scan."""
+    try:
+        parcels = np.loadtxt(path, delimiter=",", ndmin=2)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read ({error}). Delete or restore it.") from error
+    if len(parcels) != 200:
+        raise InputError(f"{path} is not the published table of 200 parcels. Delete or restore it.")
+    return pd.DataFrame(
+        {name: parcels[np.array(own) - 1].mean(0) for name, own in _PARCELS.items()}
+    )
+
+
+@public_call
+def adhd_rest(path: str | os.PathLike[str] | None = None) -> tuple[Study, pd.DataFrame]:
+    """Resting series of 200 children with and without ADHD (Schirmer et al. 2021).
+
+    They are the training set of the CNI challenge of 2019. The four regions of the default network
+    are our means of Craddock's parcels. The first call downloads the parcels' series from the
+    GitHub repository mdschirmer/2019_CNI_TrainingRelease, at a fixed commit, and keeps them as
+    `laterality` does.
+
+    Parameters
+    ----------
+    path : folder, optional
+        A clone of that repository, to use without any download.
+
+    Returns
+    -------
+    study : Study
+        A spectral DCM in which every region reaches every other.
+    covariates : DataFrame
+        diagnosis, age, sex and wisc_fsiq of each child.
+
+    Examples
+    --------
+    >>> study, covariates = adhd_rest()  # doctest: +SKIP
+    """
+
+    def found(names: list[str]) -> list[Path]:
+        if path is not None:
+            return [existing_file(Path(path).expanduser() / name) for name in names]
+        files = [_File(name, _REST_COMMIT, "", _REST_REPOSITORY) for name in names]
+        return list(_cached(files, "adhd-rest").values())
+
+    table = pd.read_csv(*found([_PHENOTYPES]), index_col=0).rename_axis("subject")
+    if not {*_REST_COLUMNS} <= {*table} or not table.index.str.fullmatch(r"sub-\d+").all():
+        raise InputError(
+            f"{found([_PHENOTYPES])[0]} is not the published table. Delete or restore it."
+        )
+    paths = found([f"Training/{name}/timeseries_cc200.csv" for name in table.index])
+    series = dict(zip(table.index, map(_network_series, paths), strict=True))
+    return Study.from_rest(series, tr=_REST_TR), table[list(_REST_COLUMNS)].rename(
+        columns=_REST_COLUMNS
+    )

@@ -87,7 +87,7 @@ def test_one_subject_under_two_models_is_not_two_subjects(tmp_path):
         ({"U__dt": None}, r"without U\.dt.*from_estimates"),
         ({"options__two_state": 1}, "two-state.*from_estimates"),
         ({"options__stochastic": 1}, "stochastic.*from_estimates"),
-        ({"options__analysis": "CSD"}, "spectral.*from_estimates"),
+        ({"options__analysis": "CSD"}, "spectral DCM has inputs"),
         ({"Y": None}, r"has no Y\.y"),
         ({"Y__dt": None}, r"has no Y\.dt"),
         ({"a": np.array([[1, 1], [0, 1]])}, "sub-01.*has A:V5->V1 and lacks A:V1->V5"),
@@ -141,7 +141,7 @@ def test_an_estimated_file_is_not_scaled_again_and_has_spms_priors(shared):
     np.testing.assert_allclose(study.priors["mean"][:7], dcm["M"]["pE"]["A"].T[dcm["a"].T > 0])
 
 
-@pytest.mark.parametrize("name", ["stochastic_v73", "two_state", "spectral_estimated"])
+@pytest.mark.parametrize("name", ["stochastic_v73", "two_state"])
 def test_real_files_of_other_kinds_are_refused(shared, name):
     with pytest.raises(gb.InputError, match=f"this is a {name.split('_')[0]}"):
         gb.read_study(shared / f"data/other-dcm/{name}.mat")

@@ -58,7 +58,10 @@ def demo(
 
 def simulate(
     model: Annotated[
-        str, Argument(help="linear, linear-wide, bilinear, nonlinear, one-cluster, or a TOML file.")
+        str,
+        Argument(
+            help="linear, linear-wide, bilinear, nonlinear, one-cluster, rest, or a TOML file."
+        ),
     ],
     output: shared.Output = Path("groupbayes-study"),
     random_seed: shared.Seed = None,

@@ -53,7 +53,7 @@ def problem_kind(text: str) -> type[ConvergenceWarning] | None:
     return text.kind if isinstance(text, Problem) else SamplingWarning
 
 
-def introduced(lead: str, problem: str) -> Problem:
+def introduced(lead: str, problem: str) -> str:
     return Problem(f"{lead} {problem}", problem_kind(problem))
 
 

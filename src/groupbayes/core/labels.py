@@ -7,6 +7,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pandas.api.types import is_string_dtype
 
@@ -112,4 +113,13 @@ def check_joinable(groups: dict[str, Sequence[str]], what: str) -> None:
             raise InputError(
                 f"The subjects of {label} are only numbered, and another {what} has other "
                 "subjects. Give a subject the same name in each, with subjects=."
+            )
+
+
+def check_distinct(places: Sequence[str], data: Sequence[np.ndarray], what: str) -> None:
+    seen: dict[bytes, int] = {}
+    for index, values in enumerate(data):
+        if (first := seen.setdefault(values.tobytes(), index)) != index:
+            raise InputError(
+                f"{places[index]}: its {what} are those of {places[first]}. List each subject once."
             )

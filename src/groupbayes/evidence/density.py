@@ -101,7 +101,7 @@ def _carried(
 
 
 def _interior(draws: np.ndarray, point: np.ndarray, bounds: np.ndarray, ess: float) -> Density:
-    marginals = [_choose(x, *ends, ess) for x, ends in zip(draws.T, bounds, strict=True)]
+    marginals = [_choose(x, low, high, ess) for x, (low, high) in zip(draws.T, bounds, strict=True)]
     points = np.vstack([draws, point])
     offsets, slope = _carried(points, marginals, [each.parameters for each in marginals])
     # Distances then mean the same in every direction.

@@ -2,12 +2,9 @@
 
 import glob
 import re
-from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from groupbayes.core.errors import InputError, listing, unique_names
 from groupbayes.core.paths import natural_order
@@ -30,15 +27,6 @@ class Key(NamedTuple):
         return self.subject + "".join(
             f", {field} {value}" for field in ("session", "run") if (value := getattr(self, field))
         )
-
-
-def check_distinct(places: Sequence[str], data: Sequence[np.ndarray], what: str) -> None:
-    seen: dict[bytes, int] = {}
-    for index, values in enumerate(data):
-        if (first := seen.setdefault(values.tobytes(), index)) != index:
-            raise InputError(
-                f"{places[index]}: its {what} are those of {places[first]}. List each subject once."
-            )
 
 
 def _listed(top: dict[str, Any], field: str) -> tuple[str, ...]:

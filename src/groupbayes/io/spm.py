@@ -28,12 +28,13 @@ from groupbayes.subjects.dcm.recording import Recording, make_recording
 
 _SPM_DELAY = 1.0  # seconds; what its estimation takes where the file has none
 _THROUGH_ESTIMATES = (
-    "groupbayes integrates deterministic, one-state DCMs for fMRI that have inputs. Estimate this "
-    "one in SPM, and read it with estimates=True (--estimates), or use Study.from_estimates."
+    "groupbayes fits one-state DCMs for fMRI: deterministic ones with inputs, and spectral ones. "
+    "Estimate this one in SPM, and read it with estimates=True (--estimates), or use "
+    "Study.from_estimates."
 )
 
 
-def _required(dcm: dict[str, Any], path: str) -> Any:
+def required(dcm: dict[str, Any], path: str) -> Any:
     if (value := field(dcm, path)) is None:
         raise InputError(f"the DCM has no {path}. Specify the DCM fully in SPM, data included.")
     return value
@@ -44,26 +45,32 @@ def _is_set(dcm: dict[str, Any], option: str) -> bool:
     return value is not None and bool(np.any(real_array(f"options.{option}", value)))
 
 
-def _is_spectral(dcm: dict[str, Any]) -> bool:
+def is_spectral(dcm: dict[str, Any]) -> bool:
     return analysis_of(dcm) == "CSD" or _is_set(dcm, "induced")
 
 
-def _refuse_other_kinds(dcm: dict[str, Any]) -> None:
-    inputs = field(dcm, "U.u")
+def _refuse(kinds: dict[str, bool]) -> None:
+    for kind in (kind for kind, found in kinds.items() if found):
+        raise InputError(f"this is {kind}. {_THROUGH_ESTIMATES}")
+
+
+def refuse_other_models(dcm: dict[str, Any]) -> None:
     kinds = {
         "a DCM for M/EEG": is_meeg(dcm),
-        "a spectral DCM": _is_spectral(dcm),
         "a two-state DCM": _is_set(dcm, "two_state"),
-        "a stochastic DCM": _is_set(dcm, "stochastic"),
+        "a stochastic DCM": _is_set(dcm, "stochastic") and not is_spectral(dcm),
         "a DCM with hidden regions": _is_set(dcm, "hidden"),
     }
-    if not any(kinds.values()):
-        _required(dcm, "Y.y")  # a template without data is not another kind of model
-    kinds["a DCM without inputs"] = inputs is None or not real_array("U.u", inputs).any()
-    kinds["a DCM without U.dt, the length of an input bin"] = field(dcm, "U.dt") is None
-    for kind, found in kinds.items():
-        if found:
-            raise InputError(f"this is {kind}. {_THROUGH_ESTIMATES}")
+    _refuse(kinds)
+
+
+def _need_inputs(dcm: dict[str, Any]) -> None:
+    inputs = field(dcm, "U.u")
+    kinds = {
+        "a DCM without inputs": inputs is None or not real_array("U.u", inputs).any(),
+        "a DCM without U.dt, the length of an input bin": field(dcm, "U.dt") is None,
+    }
+    _refuse(kinds)
 
 
 def _width(series: Any) -> int:
@@ -90,7 +97,7 @@ def _paged(dcm: dict[str, Any], name: str, regions: int, pages: int) -> Any:
 def _delays(dcm: dict[str, Any]) -> Any:
     if (given := field(dcm, "delays")) is not None:
         return given
-    if (tr := positive_number("TR", _required(dcm, "Y.dt"))) < _SPM_DELAY:
+    if (tr := positive_number("TR", required(dcm, "Y.dt"))) < _SPM_DELAY:
         warn_user(
             f"A DCM has no delays, and SPM's {_SPM_DELAY:g} s is beyond its TR, so each scan is "
             f"read at {tr:g} s. Set DCM.delays; half the TR is usual."
@@ -109,7 +116,7 @@ def refuse_average(dcm: dict[str, Any]) -> None:
 def shared_options(dcm: dict[str, Any]) -> dict[str, bool]:
     """The switches that change what the parameters mean."""
     switches = {name: _is_set(dcm, name) for name in ("centre", "two_state", "stochastic")}
-    return switches | {"induced": _is_spectral(dcm)}
+    return switches | {"induced": is_spectral(dcm)}
 
 
 def with_regions(dcm: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
@@ -126,7 +133,7 @@ def with_regions(dcm: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
 
 def read_network(dcm: dict[str, Any], regions: tuple[str, ...], inputs: tuple[str, ...]) -> Network:
     return Network.from_masks(
-        _required(dcm, "a"),
+        required(dcm, "a"),
         _paged(dcm, "b", len(regions), len(inputs)),
         field(dcm, "c"),
         _paged(dcm, "d", len(regions), len(regions)),
@@ -136,8 +143,9 @@ def read_network(dcm: dict[str, Any], regions: tuple[str, ...], inputs: tuple[st
 
 
 def read_dcm(dcm: dict[str, Any], convention: Convention) -> tuple[Network, Recording]:
-    _refuse_other_kinds(dcm)
-    bold, inputs = real_array("Y.y", field(dcm, "Y.y")), field(dcm, "U.u")
+    refuse_other_models(dcm)
+    bold, inputs = real_array("Y.y", required(dcm, "Y.y")), field(dcm, "U.u")
+    _need_inputs(dcm)
     regions = _names(
         "regions", texts(field(dcm, "Y.name")) or texts(field(dcm, "xY.name")), bold, "R"
     )
@@ -150,7 +158,7 @@ def read_dcm(dcm: dict[str, Any], convention: Convention) -> tuple[Network, Reco
         convention,
         bold=bold,
         inputs=inputs,
-        tr=_required(dcm, "Y.dt"),
+        tr=required(dcm, "Y.dt"),
         dt=field(dcm, "U.dt"),
         te=0.04 if te is None else te,
         delays=_delays(dcm),

@@ -11,6 +11,7 @@ from groupbayes.io.spm_estimates import by_parameter, full_covariance, vector
 from groupbayes.subjects.laplace import ALIKE, looks_learned
 from groupbayes.subjects.protocol import Parameters
 
+_CONNECTIONS = ("A:", "B:", "C:", "D:")
 _FIXED = 1e-10  # the variance that stands for none
 
 
@@ -39,7 +40,8 @@ def requested_priors(dcm: dict[str, Any], usual: Parameters) -> Parameters:
     for source in ("options", "M"):
         own = _given(dcm, source)
         means, variances = means | own[0], variances | own[1]
-    is_on = {n: variances.get(n) or means.get(n) for n in means | variances if n[1:2] == ":"}
+    kinds = _CONNECTIONS if any(name[:2] == "C:" for name in usual.names) else ["A:"]  # at rest
+    is_on = {n: variances.get(n) or means.get(n) for n in means | variances if n[:2] in kinds}
     if further := [name for name, on in is_on.items() if on and name not in usual.names]:
         raise InputError(f"its priors switch on {listing(further)}. Add that to the masks too.")
     mean, variance = (

@@ -14,19 +14,20 @@ from groupbayes.core.errors import (
     unique_names,
     whole_number,
 )
-from groupbayes.core.labels import BIDS_SUBJECT
+from groupbayes.core.labels import BIDS_SUBJECT, check_distinct
 from groupbayes.core.paths import find_files, refuse_placeholder
 from groupbayes.io.mat import as_cells, read_variables, texts
-from groupbayes.io.recordings import check_distinct
-from groupbayes.io.spm import read_dcm, refuse_average, shared_options, with_regions
+from groupbayes.io.spm import is_spectral, read_dcm, refuse_average, shared_options, with_regions
 from groupbayes.io.spm_estimates import read_estimate
 from groupbayes.io.spm_priors import requested_priors, shared_priors
+from groupbayes.io.spm_spectral import read_spectral_dcm
 from groupbayes.io.study_toml import read_study_toml
 from groupbayes.subjects.dcm.model import DcmSubjects
 from groupbayes.subjects.dcm.network import Convention, Network, find_convention
-from groupbayes.subjects.dcm.recording import Recording
 from groupbayes.subjects.laplace import quadratic_subjects
 from groupbayes.subjects.protocol import Parameters, Subjects
+from groupbayes.subjects.rest.model import RestSubjects
+from groupbayes.subjects.rest.recording import RestRecording
 from groupbayes.subjects.study import Reading, Study
 
 
@@ -189,7 +190,11 @@ def _check_alike(places: Sequence[str], differences: Iterable[str]) -> None:
 def _series_study(
     paths: list[Path], model: int | None, regions: Sequence[str] | None, rules: Convention
 ) -> tuple[Subjects, Parameters]:
-    def read(dcm: dict[str, Any]) -> tuple[Network, Recording, Parameters]:
+    def read(dcm: dict[str, Any]) -> tuple[Network, Any, Parameters]:
+        if is_spectral(dcm):
+            if rules.name != "spm":
+                raise InputError("a spectral DCM has SPM's convention only. Leave convention out.")
+            return read_spectral_dcm(dcm)
         network, recording = read_dcm(dcm, rules)
         usual = network.parameters(rules)
         return network, recording, requested_priors(dcm, usual) if rules.name == "spm" else usual
@@ -197,6 +202,9 @@ def _series_study(
     names, places, found = _read_all(paths, model, regions, read)
     networks, recordings, priors = zip(*found, strict=True)
     _check_alike(places, (_difference(each, networks[0]) for each in networks))
+    if isinstance(recordings[0], RestRecording):
+        check_distinct(places, [each.series for each in recordings], "series")
+        return RestSubjects(names, recordings, networks[0]), shared_priors(places, priors)
     check_distinct(places, [each.bold for each in recordings], "series")
     return DcmSubjects(names, recordings, networks[0], rules), shared_priors(places, priors)
 
@@ -225,7 +233,8 @@ def read_study(
     Parameters
     ----------
     files : path, pattern or list of them
-        DCM files, a GCM file that holds DCMs or their file names, or one study TOML.
+        DCM files, a GCM file that holds DCMs or their file names, or one study TOML. The DCMs
+        may be those of a task, or spectral ones of rest.
     convention : {"spm", "raman", "huge"}, optional
         Whose parameterisation, priors and data scaling to use. The default is the TOML's, or SPM's.
     model : int, optional

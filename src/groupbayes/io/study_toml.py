@@ -17,9 +17,10 @@ from groupbayes.core.errors import (
     warn_user,
     whole_number,
 )
+from groupbayes.core.labels import check_distinct
 from groupbayes.io.events import read_events
 from groupbayes.io.mat import MOST_MAT_BYTES
-from groupbayes.io.recordings import Key, check_distinct, find_recordings
+from groupbayes.io.recordings import Key, find_recordings
 from groupbayes.io.series import read_confounds, read_series
 from groupbayes.io.voi import read_spm_inputs, read_vois
 from groupbayes.subjects.dcm.model import DcmSubjects
@@ -27,15 +28,20 @@ from groupbayes.subjects.dcm.network import Convention, Network, find_convention
 from groupbayes.subjects.dcm.recording import Recording, make_recording
 from groupbayes.subjects.protocol import Subjects
 from groupbayes.subjects.repeats import joined_runs, joined_sessions
+from groupbayes.subjects.rest.arrays import rest_network
+from groupbayes.subjects.rest.model import RestSubjects
+from groupbayes.subjects.rest.recording import RestRecording, make_rest_recording
+from groupbayes.subjects.specification import is_resting
 from groupbayes.subjects.study import Reading
 from groupbayes.tables.cells import existing_file
 from groupbayes.tables.toml import filled, read_toml, with_keys, words
 
-_REQUIRED = {"regions", "inputs", "connections", "series", "events"}
-_SHARED = {"convention", "subjects", "sessions", "runs", "overrides", "centre_inputs", "rescale"}
-_SHARED |= {"covariates", "formula"}
-_OWN = {"series", "events", "confounds", "confound_columns", "session", "decimal", "encoding"}
-_OWN |= {"tr", "dt", "te", "delays", "trial_type_column"}
+_SHARED = {"resting", "subjects", "sessions", "runs", "overrides", "covariates", "formula"}
+_OWN = {"series", "confounds", "confound_columns", "decimal", "encoding", "tr"}
+_TASK_KEYS = {"regions", "inputs", "connections", "series", "events"}
+_TASK_SHARED = {"convention", "centre_inputs", "rescale"}
+_TASK_OWN = _OWN | {"events", "session", "dt", "te", "delays", "trial_type_column"}
+_REST_KEYS, _REST_OWN = {"regions", "series"}, _OWN | {"band"}
 _MOST_BINS = 10_000_000
 
 
@@ -151,10 +157,13 @@ def _with_slashes(settings: dict[str, Any]) -> dict[str, Any]:
     return settings | {k: p.replace("\\", "/") for k, p in paths.items() if isinstance(p, str)}
 
 
-def _check_found(path: Path, network: Network, read: dict[Key, _Read]) -> None:
-    patterns = dict.fromkeys(pattern for each in read.values() for pattern in each.patterns)
-    if unmatched := [p for p in patterns if not any(e.patterns.get(p) for e in read.values())]:
+def _check_patterns(found: list[dict[str, bool]]) -> None:
+    patterns = dict.fromkeys(pattern for each in found for pattern in each)
+    if unmatched := [p for p in patterns if not any(each.get(p) for each in found)]:
         raise InputError(f"no subject has a confound that matches {listing(unmatched)}. Check it.")
+
+
+def _check_inputs(path: Path, network: Network, read: dict[Key, _Read]) -> None:
     visits: dict[str, np.ndarray] = {}  # an input need not occur in each run
     for key, each in read.items():
         visit = str(key._replace(run=""))
@@ -195,30 +204,71 @@ def _design(folder: Path, top: dict[str, Any]) -> Reading:
     return Reading((), existing_file(folder / table).absolute() if table else None, formula)
 
 
-def read_study_toml(path: Path, convention: str | None) -> tuple[Subjects, Reading]:
-    top = _with_slashes(read_toml(path))
-    if "clusters" in top:
-        raise InputError("it specifies a simulation, and points to no data. Pass it to simulate.")
-    with_keys("the file", top, _REQUIRED, _SHARED | _OWN)
-    rules = find_convention(convention or top.get("convention", "spm"))
-    regions = words("regions", top["regions"], '["V1", "V5"]')
-    network = Network.from_names(
-        unique_names("regions", regions, len(regions), ""),
-        tuple(_inputs(top["inputs"])),
-        words("connections", top["connections"], '["A:V1->V5", "C:Task->V1"]'),
-    )
-    keys = find_recordings(path.parent, top, regions[0])
+def _network(top: dict[str, Any], inputs: tuple[str, ...]) -> Network:
+    given = words("regions", top["regions"], '["V1", "V5"]')
+    regions = unique_names("regions", given, len(given), "")
+    if "connections" not in top:
+        return rest_network(None, regions)
+    example = '["A:V1->V5", "C:Task->V1"]' if inputs else '["A:PCC->mPFC"]'
+    return Network.from_names(regions, inputs, words("connections", top["connections"], example))
+
+
+def _settings(path: Path, top: dict[str, Any], region: str, allowed: set[str]) -> dict[Key, Any]:
+    """Those of each recording."""
+    keys = find_recordings(path.parent, top, region)
     overrides = with_keys("overrides", top.get("overrides", {}), set(), {k.subject for k in keys})
-    read = {}
-    for key in keys:
-        own = with_keys(f"overrides.{key.subject}", overrides.get(key.subject, {}), set(), _OWN)
-        settings = top | _with_slashes(own)
-        read[key] = naming(str(key), _recording, path.parent, key, settings, network, rules)
-    _check_found(path, network, read)
+    own = {
+        name: _with_slashes(with_keys(f"overrides.{name}", table, set(), allowed))
+        for name, table in overrides.items()
+    }
+    return {key: top | own.get(key.subject, {}) for key in keys}
+
+
+def _task_subjects(path: Path, top: dict[str, Any], convention: str | None) -> Subjects:
+    if "inputs" not in top and "events" not in top:
+        raise InputError("it lacks inputs and events. Add them, or for rest add resting = true.")
+    with_keys("the file", top, _TASK_KEYS, _SHARED | _TASK_SHARED | _TASK_OWN)
+    rules = find_convention(convention or top.get("convention", "spm"))
+    network = _network(top, tuple(_inputs(top["inputs"])))
+    read = {
+        key: naming(str(key), _recording, path.parent, key, settings, network, rules)
+        for key, settings in _settings(path, top, network.regions[0], _TASK_OWN).items()
+    }
+    _check_patterns([each.patterns for each in read.values()])
+    _check_inputs(path, network, read)
     check_distinct(list(map(str, read)), [each.recording.bold for each in read.values()], "series")
 
     def subjects(own: list[Key]) -> DcmSubjects:
         names, recordings = [key.subject for key in own], [read[key].recording for key in own]
         return DcmSubjects(names, recordings, network, rules)
 
-    return _joined(keys, subjects), _design(path.parent, top)
+    return _joined(list(read), subjects)
+
+
+def _rest_subjects(path: Path, top: dict[str, Any], convention: str | None) -> Subjects:
+    with_keys("a resting study", top, _REST_KEYS, _SHARED | _REST_OWN | {"connections"})
+    if find_convention(convention or "spm").name != "spm":
+        raise InputError("a resting study has SPM's convention only. Leave convention out.")
+    network, read, patterns = _network(top, ()), dict[Key, RestRecording](), []
+    for key, settings in _settings(path, top, network.regions[0], _REST_OWN).items():
+        if "tr" not in settings:
+            raise InputError(f"{key}: tr is missing. Give the repetition time in seconds.")
+        files = _Files(path.parent, key, settings)
+        series, confounds, _ = naming(str(key), files.regions, network.regions)
+        given = {"tr": settings["tr"], "band": settings.get("band"), "confounds": confounds}
+        read[key] = naming(str(key), make_rest_recording, network, series=series, **given)
+        patterns.append(files.patterns)
+    _check_patterns(patterns)
+    check_distinct(list(map(str, read)), [each.series for each in read.values()], "series")
+    return _joined(
+        list(read),
+        lambda own: RestSubjects([key.subject for key in own], [read[key] for key in own], network),
+    )
+
+
+def read_study_toml(path: Path, convention: str | None) -> tuple[Subjects, Reading]:
+    top = _with_slashes(read_toml(path))
+    if "clusters" in top:
+        raise InputError("it specifies a simulation, and points to no data. Pass it to simulate.")
+    reader = _rest_subjects if is_resting(top) else _task_subjects
+    return reader(path, top, convention), _design(path.parent, top)

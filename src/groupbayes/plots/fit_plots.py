@@ -139,6 +139,8 @@ def plot_series(fit: Fitted, subjects: Sequence[str] | None, ax: Place = None) -
         raise InputError("These subjects have no series. Use the plot overview.")
     explained = fit.explained_variance
     (name,) = fit.idata["observed_data"].data_vars
+    if name == "csd":
+        raise InputError("A resting study predicts no series. Use the plot spectra.")
     fitted, observed = (fit.idata[group].dataset[name] for group in ("fitted", "observed_data"))
     unit, along, channel = fitted.dims
     owners = fitted["subject_of" if unit == "recording" else unit].values

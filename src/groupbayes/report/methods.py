@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from groupbayes.core.errors import listing
+from groupbayes.subjects.rest.model import SPECTRAL
 
 _HELD = 100  # a Gamma shape that leaves an SD within about 5%
 _STUDENT = "one multivariate Student t distribution with 4 degrees of freedom"
@@ -28,6 +29,9 @@ _REFERENCES = {
     "Raman et al. 2016": (
         "A hierarchical model for integrating unsupervised generative embedding and empirical "
         "Bayes. Journal of Neuroscience Methods 269, 6-20."
+    ),
+    "Razi et al. 2015": (
+        "Construct validation of a DCM for resting state fMRI. NeuroImage 106, 1-14."
     ),
     "Rigoux et al. 2014": (
         "Bayesian model selection for group studies - revisited. NeuroImage 84, 971-985."
@@ -125,7 +129,12 @@ def _population(settings: dict[str, Any], counts: str = "") -> str:
 def _subjects(settings: dict[str, Any], count: int) -> str:
     about = settings["subject_model"]
     kind = about["kind"]
-    if "convention" in about:
+    if kind == SPECTRAL:
+        kind += (
+            " (Razi et al. 2015), with Whittle's likelihood of the Fourier coefficients in each "
+            "recording's pass band, and a free gain at each frequency"
+        )
+    elif "convention" in about:
         kind += f" (Friston et al. 2003) in the {about['convention']} convention"
     if about.get("noise") == "AR(1)":
         kind += ", with first-order autoregressive noise learned for each subject and series"

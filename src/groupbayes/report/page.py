@@ -17,6 +17,7 @@ from groupbayes.core.errors import InputError
 from groupbayes.core.results import Result
 from groupbayes.plots.effect_plots import has_effect_networks
 from groupbayes.plots.fit_plots import has_networks
+from groupbayes.plots.spectra import has_spectra
 from groupbayes.report.methods import methods_of
 from groupbayes.report.outputs import prepare
 from groupbayes.report.style import STYLE
@@ -52,7 +53,11 @@ def _figures(result: Any) -> list[tuple[str, Figure]]:
             "networks": ("The clusters' networks", has_networks(fit)),
             "effects": ("Effects of the covariates", has_effects),
             "effect-networks": ("The effects on the network", has_effects and has_networks(fit)),
-            "series": ("Fitted and observed series", "fitted" in fit.idata.children),
+            "series": (
+                "Fitted and observed series",
+                "fitted" in fit.idata.children and not has_spectra(fit),
+            ),
+            "spectra": ("Measured and predicted cross-spectra", has_spectra(fit)),
             "diagnostics": ("Diagnostics of the sampling", True),
         }
         figures += [(caption, fit.plot(kind)) for kind, (caption, has) in kinds.items() if has]

@@ -17,8 +17,25 @@ from groupbayes.subjects.dcm.network import Convention, Network
 from groupbayes.subjects.dcm.recording import Recording, input_gain, make_recording, reading_times
 from groupbayes.subjects.dcm.schedule import make_plan
 from groupbayes.subjects.noise import AutoregressiveNoise
-from groupbayes.subjects.specification import Specification, find_specification, read_specification
+from groupbayes.subjects.protocol import Subjects
+from groupbayes.subjects.rest.model import RestSubjects
+from groupbayes.subjects.rest.recording import make_rest_recording
+from groupbayes.subjects.rest.simulation import (
+    RestSpecification,
+    band_passed,
+    rest_specification,
+    resting_series,
+    stable_draws,
+)
+from groupbayes.subjects.specification import (
+    Clusters,
+    Specification,
+    find_specification,
+    is_resting,
+    task_specification,
+)
 from groupbayes.subjects.study import Study
+from groupbayes.tables.toml import read_toml
 
 _REDRAWS = 200
 
@@ -63,7 +80,7 @@ def _draw_subjects(
     spec: Specification, labels: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Parameters and noise-free BOLD. As in the paper, unstable subjects are drawn again."""
-    network, convention = spec.network, spec.convention
+    network, convention = spec.clusters.network, spec.convention
     times = reading_times(spec.scans, len(network.regions), spec.tr, spec.dt, spec.tr, convention)
     design = Recording(
         times * 0,
@@ -81,8 +98,8 @@ def _draw_subjects(
         np.tile(np.sqrt(priors.variance), (len(labels), 1)),
     )
     mean[:, priors.clustered], sd[:, priors.clustered] = (
-        spec.means[labels],
-        spec.within_sd[labels, None],
+        spec.clusters.means[labels],
+        spec.clusters.within_sd[labels, None],
     )
     theta, failed = mean.copy(), np.ones(len(labels), dtype=bool)
     for _ in range(_REDRAWS):
@@ -99,9 +116,37 @@ def _draw_subjects(
     )
 
 
+def _with_truth(
+    subjects: Subjects, clusters: Clusters, theta: np.ndarray, noise_sd: np.ndarray
+) -> tuple[Study, Truth]:
+    study, index = Study(subjects), pd.Index(subjects.names, name="subject")
+    parameters, (count, size) = study.priors.index, clusters.means.shape
+    return study, Truth(
+        labels=pd.Series(clusters.labels + 1, index, name="cluster"),
+        parameters=pd.DataFrame(theta, index, parameters),
+        cluster_means=pd.DataFrame(
+            clusters.means, pd.RangeIndex(1, count + 1, name="cluster"), parameters[:size]
+        ),
+        noise_sd=pd.DataFrame(noise_sd, index, pd.Index(clusters.network.regions, name="region")),
+    )
+
+
+def _simulate_rest(spec: RestSpecification, rng: np.random.Generator) -> tuple[Study, Truth]:
+    (network, _, means, sds), labels = spec.clusters, spec.clusters.labels
+    theta = stable_draws(network, means[labels], sds[labels, None], rng)
+    signal, noise = resting_series(network, theta, spec.tr, spec.scans, rng)
+    series = (
+        signal + noise if spec.band is None else band_passed(signal + noise, spec.band, spec.tr)
+    )
+    recordings = [make_rest_recording(network, series=each, tr=spec.tr) for each in series]
+    subjects = RestSubjects(
+        unique_names("subjects", None, len(labels), "sub-"), recordings, network
+    )
+    return _with_truth(subjects, spec.clusters, theta, noise.std(axis=1))
+
+
 def simulate_specification(spec: Specification, rng: np.random.Generator) -> tuple[Study, Truth]:
-    network, convention = spec.network, spec.convention
-    labels = np.repeat(np.arange(len(spec.sizes)), spec.sizes)
+    network, convention, labels = spec.clusters.network, spec.convention, spec.clusters.labels
     names = unique_names("subjects", None, len(labels), "sub-")
     theta, clean = _draw_subjects(spec, labels, rng)
     noise_sd = clean.std(axis=1) / spec.snr
@@ -117,18 +162,14 @@ def simulate_specification(spec: Specification, rng: np.random.Generator) -> tup
         make_recording(network, convention, bold=bold, rescale=False, delays=spec.tr, **timing)
         for bold in series
     ]
-    study = Study(DcmSubjects(names, recordings, network, convention))
-    subjects, parameters = pd.Index(names, name="subject"), study.priors.index
-    return study, Truth(
-        labels=pd.Series(labels + 1, subjects, name="cluster"),
-        parameters=pd.DataFrame(theta, subjects, parameters),
-        cluster_means=pd.DataFrame(
-            spec.means,
-            pd.RangeIndex(1, len(spec.sizes) + 1, name="cluster"),
-            parameters[: spec.means.shape[1]],
-        ),
-        noise_sd=pd.DataFrame(noise_sd, subjects, pd.Index(network.regions, name="region")),
-    )
+    subjects = DcmSubjects(names, recordings, network, convention)
+    return _with_truth(subjects, spec.clusters, theta, noise_sd)
+
+
+def _simulated(path: Path, rng: np.random.Generator) -> tuple[Study, Truth]:
+    if is_resting(top := read_toml(path)):
+        return _simulate_rest(rest_specification(top), rng)
+    return simulate_specification(task_specification(top), rng)
 
 
 @public_call
@@ -138,7 +179,8 @@ def simulate(model: str | Path, *, random_seed: Any = None) -> tuple[Study, Trut
     Parameters
     ----------
     model : str or path
-        "linear", "linear-wide", "bilinear", "nonlinear", "one-cluster", or a TOML file like theirs.
+        "linear", "linear-wide", "bilinear", "nonlinear", "one-cluster", "rest", or a TOML file like
+        theirs.
     random_seed : int or Generator, optional
 
     Returns
@@ -154,4 +196,4 @@ def simulate(model: str | Path, *, random_seed: Any = None) -> tuple[Study, Trut
     """
     path = find_specification(model)
     rng = np.random.default_rng(root_seed(random_seed))
-    return naming(str(path), lambda: simulate_specification(read_specification(path), rng))
+    return naming(str(path), _simulated, path, rng)

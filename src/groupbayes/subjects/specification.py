@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,14 +16,25 @@ from groupbayes.core.errors import (
 )
 from groupbayes.core.paths import refuse_placeholder
 from groupbayes.subjects.dcm.network import Convention, Network, find_convention
-from groupbayes.tables.toml import filled, read_toml, with_keys
+from groupbayes.tables.toml import filled, with_keys
 
 _MOST_VALUES = 200_000_000  # subjects x input bins; a study of 1,000 hour-long runs needs a tenth
 
 
+class Clusters(NamedTuple):
+    network: Network
+    sizes: list[int]
+    means: np.ndarray  # (cluster, connection)
+    within_sd: np.ndarray  # (cluster,)
+
+    @property
+    def labels(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+
 @dataclass(frozen=True, eq=False)
 class Specification:
-    network: Network
+    clusters: Clusters
     convention: Convention
     inputs: np.ndarray  # (bin, input)
     tr: float
@@ -32,15 +43,16 @@ class Specification:
     scans: int
     snr: float
     autocorrelation: float  # of the noise, from one scan to the next
-    sizes: list[int]
-    means: np.ndarray  # (cluster, connection)
-    within_sd: np.ndarray  # (cluster,)
 
 
 def models_folder() -> Path:
     package = Path(__file__).parents[1]
     # A wheel holds the models inside the package; a checkout holds them at its root.
     return package / "models" if (package / "models").is_dir() else package.parents[1] / "models"
+
+
+def is_resting(top: dict[str, Any]) -> bool:
+    return filled("resting", top.get("resting", False), bool, "true or false")
 
 
 def find_specification(model: str | Path) -> Path:
@@ -82,14 +94,8 @@ def _boxcar(name: str, table: Any, bins: int, dt: float) -> np.ndarray:
     return np.round(np.diff(sum(np.clip(edges - onset, 0, duration) for onset in onsets)) / dt, 9)
 
 
-def read_specification(path: Path) -> Specification:
-    required = {"regions", "inputs", "clusters", "tr", "scans", "snr", "within_sd", "convention"}
-    top = with_keys("the file", read_toml(path), required, {"dt", "te", "autocorrelation"})
-    tr = positive_number("tr", top["tr"])
-    dt = positive_number("dt", top.get("dt", tr / 16))
-    scans = whole_number("scans", top["scans"], 4)
+def read_clusters(top: dict[str, Any], inputs: tuple[str, ...]) -> Clusters:
     regions = filled("regions", top["regions"], list, '["V1", "V5"]')
-    inputs = filled("inputs", top["inputs"], dict, "[inputs.NAME] tables")
     clusters = [
         with_keys(f"cluster {index}", table, {"subjects", "means"}, {"within_sd"})
         for index, table in enumerate(
@@ -97,17 +103,11 @@ def read_specification(path: Path) -> Specification:
         )
     ]
     sizes = [whole_number("subjects", cluster["subjects"], 1) for cluster in clusters]
-    bins = int(np.ceil(scans * tr / dt - 1e-9))
-    if bins * sum(sizes) > _MOST_VALUES:
-        raise InputError(
-            f"{sum(sizes)} subjects with {bins} input bins each are too many. Raise dt or "
-            "simulate fewer."
-        )
     means = [
         filled("means", cluster["means"], dict, "a [clusters.means] table") for cluster in clusters
     ]
     network = Network.from_names(
-        unique_names("regions", regions, len(regions), ""), tuple(inputs), set().union(*means)
+        unique_names("regions", regions, len(regions), ""), inputs, set().union(*means)
     )
     names = [network.name(*connection) for connection in network.connections]
     for index, table in enumerate(means, 1):
@@ -117,11 +117,28 @@ def read_specification(path: Path) -> Specification:
     )
     if np.any(within_sd < 0):
         raise InputError(f"within_sd must be zero or more; got {within_sd.min():g}.")
+    values = np.array([[_number(name, table[name]) for name in names] for table in means])
+    return Clusters(network, sizes, values, within_sd)
+
+
+def task_specification(top: dict[str, Any]) -> Specification:
+    required = {"regions", "inputs", "clusters", "tr", "scans", "snr", "within_sd", "convention"}
+    with_keys("the file", top, required, {"dt", "te", "autocorrelation", "resting"})
+    tr = positive_number("tr", top["tr"])
+    dt = positive_number("dt", top.get("dt", tr / 16))
+    scans = whole_number("scans", top["scans"], 4)
+    inputs = filled("inputs", top["inputs"], dict, "[inputs.NAME] tables")
+    clusters, bins = read_clusters(top, tuple(inputs)), int(np.ceil(scans * tr / dt - 1e-9))
+    if bins * sum(clusters.sizes) > _MOST_VALUES:
+        raise InputError(
+            f"{sum(clusters.sizes)} subjects with {bins} input bins each are too many. Raise dt "
+            "or simulate fewer."
+        )
     autocorrelation = _number("autocorrelation", top.get("autocorrelation", 0.0))
     if not -1 < autocorrelation < 1:
         raise InputError(f"autocorrelation must lie between -1 and 1; got {autocorrelation:g}.")
     return Specification(
-        network=network,
+        clusters=clusters,
         convention=find_convention(top["convention"]),
         inputs=np.column_stack([_boxcar(name, table, bins, dt) for name, table in inputs.items()]),
         tr=tr,
@@ -130,7 +147,4 @@ def read_specification(path: Path) -> Specification:
         scans=scans,
         snr=positive_number("snr", top["snr"]),
         autocorrelation=autocorrelation,
-        sizes=sizes,
-        means=np.array([[_number(name, table[name]) for name in names] for table in means]),
-        within_sd=within_sd,
     )

@@ -17,6 +17,7 @@ from groupbayes.subjects.estimates import gaussian_subjects
 from groupbayes.subjects.linked import LinkedSubjects
 from groupbayes.subjects.protocol import Parameters, Subjects, prior_moments
 from groupbayes.subjects.repeats import Recorded, joined_runs, joined_sessions
+from groupbayes.subjects.rest.arrays import rest_subjects
 
 
 def _recorded(what: str, labels: Sequence[Any], studies: Sequence[Any]) -> dict[str, Recorded]:
@@ -43,9 +44,9 @@ def _joined_reading(studies: Sequence["Study"]) -> Reading:
 class Study:
     """Subjects who share one model.
 
-    Make one with `read_study`, `simulate`, or one of the methods `from_arrays`, `from_estimates`,
-    `from_ode` and `from_likelihood`. `from_runs` and `from_sessions` join studies of the same
-    subjects. A study never changes: its methods return a new one.
+    Make one with `read_study`, `simulate`, or one of the methods `from_arrays`, `from_rest`,
+    `from_estimates`, `from_ode` and `from_likelihood`. `from_runs` and `from_sessions` join studies
+    of the same subjects. A study never changes: its methods return a new one.
     """
 
     def __init__(
@@ -148,6 +149,47 @@ class Study:
         }
         names = {"subjects": subjects, "regions": regions, "inputs": input_names}
         return cls(array_subjects(bold, each, (a, b, c, d), names, convention, centre_inputs))
+
+    @classmethod
+    def from_rest(
+        cls,
+        series: Any,
+        *,
+        tr: Any,
+        a: Any = None,
+        band: Any = None,
+        confounds: Any = None,
+        subjects: Sequence[str] | None = None,
+        regions: Sequence[str] | None = None,
+    ) -> "Study":
+        """A study of spectral DCMs, from resting-state series.
+
+        The series may have any scale and any filter. `tr`, `band` and `confounds` each take one
+        value for all subjects, a list with one for each, or a mapping from their names.
+
+        Parameters
+        ----------
+        series : mapping from subjects to arrays or DataFrames, scan x region; or a list of them
+            Their lengths may differ. A censored scan is a row of NaN.
+        tr : float
+            The repetition time, in seconds.
+        a : array (to, from), optional
+            Which connections exist. The default is all. Self-connections are always present.
+        band : (low, high), optional
+            In Hz. The default is SPM's 1/128 to 1/8. A filter's stop band is dropped from either.
+        confounds : array, scan x confound, optional
+            Regressed out, together with a linear trend.
+        subjects, regions : list of str, optional
+            Names, where `series` has none.
+
+        Examples
+        --------
+        >>> series = np.random.default_rng(0).normal(size=(5, 200, 3))
+        >>> Study.from_rest(series, tr=2.0).priors.index[1]
+        'A:R1->R2'
+        """
+        each = {"tr": tr, "band": band, "confounds": confounds}
+        return cls(rest_subjects(series, each, a, subjects, regions))
 
     @classmethod
     def from_ode(
@@ -325,7 +367,9 @@ class Study:
         subjects: Any = self._subjects
         if noise is not None:
             if not isinstance(self._recording, DcmSubjects) or not isinstance(noise, NoisePrior):
-                raise InputError("noise must be a NoisePrior, and applies to DCM studies only.")
+                raise InputError(
+                    "noise must be a NoisePrior, and applies to task DCM studies only."
+                )
             subjects = subjects.with_noise(noise)
         return Study(
             subjects, replace(self._parameters, mean=mean, variance=variance), self._reading
@@ -371,7 +415,7 @@ class Study:
         subjects: Any = self._subjects
         names = list(self._parameters.names)
         if not hasattr(self._recording, "predicted_tables"):
-            raise InputError("Only a DCM study or an ODE study predicts time series.")
+            raise InputError("Only a task DCM study or an ODE study predicts time series.")
         if isinstance(parameters, pd.DataFrame):
             parameters = parameters.reindex(index=self.subjects, columns=names)
         theta = real_array("parameters", parameters)

@@ -149,7 +149,7 @@ class BasinJumps:
 
     def _steps(self, pair: Sequence[int], count: int, rng: Stream) -> tuple[np.ndarray, np.ndarray]:
         """With the subjects' speeds. The way back has the same."""
-        steps = [self._tuning.get(f"step_{b}", self._basins[b].step) for b in pair]
+        steps = [float(self._tuning.get(f"step_{b}", self._basins[b].step)) for b in pair]
         step = float(np.mean(steps)) * rng.uniform(0.7, 1.3)
         speeds = np.min([self._tuning.get(f"speeds_{b}", np.ones(count)) for b in pair], axis=0)
         return np.full(min(math.ceil(_LENGTH / step), _MOST_LEAPS), step), speeds

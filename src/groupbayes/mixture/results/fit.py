@@ -343,10 +343,11 @@ class Fit(Result):
         ----------
         kind : str
             "overview", "assignments", "coassignment", "differences", "networks", "series",
-            "effects", "effect-networks" or "diagnostics". The overview has the assignments, and
-            each cluster's parameters with 95% intervals.
+            "spectra", "effects", "effect-networks" or "diagnostics". The overview has the
+            assignments, and each cluster's parameters with 95% intervals.
         subjects : list of str, optional
-            For "series". The default is the best, a middling and the worst fitted.
+            For "series", whose default is the best, a middling and the worst fitted, and for
+            "spectra", which averages them.
         ax : Axes, Figure or SubFigure, optional
             Where to draw. A plot of several panels takes the place of an Axes.
         """

@@ -93,7 +93,7 @@ class LikelihoodSubjects:
         return Expansion(theta.copy(), value, gradient, roots @ roots.mT)
 
     def observe(self, theta: Any) -> None:
-        from groupbayes.subjects.custom.op import add_likelihood
+        from groupbayes.subjects.op import add_likelihood
 
         add_likelihood(self, theta)
 

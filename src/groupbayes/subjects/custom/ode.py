@@ -174,7 +174,7 @@ class OdeSubjects:
         return Expansion(theta.copy(), value, gradient, precision)
 
     def observe(self, theta: Any) -> None:
-        from groupbayes.subjects.custom.op import add_likelihood
+        from groupbayes.subjects.op import add_likelihood
 
         add_likelihood(self, theta)
 

@@ -37,7 +37,7 @@ def for_each(name: str, value: Any, depth: int, subjects: Sequence[str]) -> list
     return [row for _, row in value.iterrows()] if isinstance(value, pd.DataFrame) else list(value)
 
 
-def _column_names(
+def column_names(
     what: str, given: Sequence[str] | None, tables: list[Any], count: int, stem: str
 ) -> tuple[str, ...]:
     """Those given, or those of the first DataFrame that has any."""
@@ -45,9 +45,9 @@ def _column_names(
     return unique_names(what, framed[0] if given is None and framed else given, count, stem)
 
 
-def _in_order(tables: list[Any], names: tuple[str, ...], subjects: Sequence[str], what: str) -> Any:
+def in_order(tables: list[Any], names: tuple[str, ...], subjects: Sequence[str], what: str) -> Any:
     """Names that no table has replace the tables' own, which must then agree with each other."""
-    own = _column_names(what, None, tables, len(names), "")
+    own = column_names(what, None, tables, len(names), "")
     wanted = names if set(own) & set(names) or are_invented(own) else own
     return [
         naming(subject, in_order_of, table, wanted, f"the {what}", 1)
@@ -57,7 +57,7 @@ def _in_order(tables: list[Any], names: tuple[str, ...], subjects: Sequence[str]
     ]
 
 
-def _mask_in_order(mask: Any, name: str, rows: Sequence[str], columns: Sequence[str]) -> Any:
+def mask_in_order(mask: Any, name: str, rows: Sequence[str], columns: Sequence[str]) -> Any:
     mask = in_order_of(mask, rows, f"The rows of {name}")
     if not isinstance(mask, pd.DataFrame):
         return mask
@@ -83,16 +83,16 @@ def array_subjects(
         key: for_each(key, each, _DEPTHS.get(key, 0), subjects) for key, each in given.items()
     }
     tables, first = [*bold, masks[0]], values["inputs"][0]
-    regions = _column_names("regions", names["regions"], tables, len(np.atleast_2d(masks[0])), "R")
+    regions = column_names("regions", names["regions"], tables, len(np.atleast_2d(masks[0])), "R")
     width = np.shape(first)[1] if axes(first) == 2 else 1
-    inputs = _column_names("inputs", names["inputs"], [*values["inputs"], masks[2]], width, "U")
-    values["bold"] = _in_order(list(bold), regions, subjects, "regions")
-    values["inputs"] = _in_order(values["inputs"], inputs, subjects, "inputs")
+    inputs = column_names("inputs", names["inputs"], [*values["inputs"], masks[2]], width, "U")
+    values["bold"] = in_order(list(bold), regions, subjects, "regions")
+    values["inputs"] = in_order(values["inputs"], inputs, subjects, "inputs")
     values["delays"] = [
         in_order_of(each, regions, "The labels of delays") for each in values["delays"]
     ]
     columns = regions, regions, inputs, regions
-    a, b, c, d = map(_mask_in_order, masks, "abcd", [regions] * 4, columns)
+    a, b, c, d = map(mask_in_order, masks, "abcd", [regions] * 4, columns)
     network = Network.from_masks(a, b, c, d, regions, inputs)
     recordings = [
         naming(

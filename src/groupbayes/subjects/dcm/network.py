@@ -68,7 +68,7 @@ class Network:
             eq.C: _mask("c", c, (r, m), "region, input")[:, :, None],
             eq.D: _mask("d", d, (r, r, r), "to, from, gating region"),
         }
-        if not masks[eq.C].any():
+        if inputs and not masks[eq.C].any():
             raise InputError("no input drives any region, so the model is silent. Set a 1 in c.")
         connections = tuple(
             (kind, int(gate), int(target), int(source))

@@ -32,7 +32,7 @@ class Recording:
         return series - self.confounds @ (self.confounds.T @ series)
 
 
-def _columns(name: str, values: Any) -> np.ndarray:
+def as_columns(name: str, values: Any) -> np.ndarray:
     table = real_array(name, values)
     if table.ndim not in (1, 2):
         raise InputError(
@@ -41,14 +41,14 @@ def _columns(name: str, values: Any) -> np.ndarray:
     return table[:, None] if table.ndim == 1 else table
 
 
-def _ranges(positions: np.ndarray) -> str:
+def scan_ranges(positions: np.ndarray) -> str:
     """Positions counted from 1, as in '3, 12-14'."""
     runs = np.split(positions + 1, np.flatnonzero(np.diff(positions) > 1) + 1)
     return listing(f"{run[0]}-{run[-1]}" if len(run) > 1 else run[0] for run in runs)
 
 
 def _series(kind: str, unit: str, values: Any, names: tuple[str, ...]) -> np.ndarray:
-    table = _columns(f"the {kind} series", values)
+    table = as_columns(f"the {kind} series", values)
     if table.shape[1] != len(names) or not len(table):
         raise InputError(
             f"the {kind} series have shape {table.shape}, but there are {len(names)} {kind}s. "
@@ -58,14 +58,14 @@ def _series(kind: str, unit: str, values: Any, names: tuple[str, ...]) -> np.nda
         if (missing := np.flatnonzero(~np.isfinite(column))).size:
             raise InputError(
                 f"{kind} {name} has no value at {unit}{'s' if missing.size > 1 else ''} "
-                f"{_ranges(missing)}. Remove the subject or repair the series."
+                f"{scan_ranges(missing)}. Remove the subject or repair the series."
             )
     return table
 
 
 def _confound_basis(confounds: Any, scans: int) -> np.ndarray:
     columns = np.ones((scans, 1))
-    if confounds is not None and (given := _columns("confounds", confounds)).size:
+    if confounds is not None and (given := as_columns("confounds", confounds)).size:
         if len(given) != scans or not np.isfinite(given).all():
             raise InputError(
                 f"the confounds need a finite value for each of the {scans} scans; got shape "

@@ -1,4 +1,4 @@
-"""The log-likelihoods of a user's model in a PyTensor graph, with their gradient."""
+"""Subjects' own log-likelihoods as a PyTensor Op, for any kind that has a `gradient`."""
 
 import secrets
 from collections.abc import Callable
@@ -27,7 +27,7 @@ def _compute(theta: np.ndarray, key: Any, gradient: bool) -> np.ndarray:
     return np.ascontiguousarray(found)
 
 
-class UserLikelihood(Op):
+class LogLikelihoods(Op):
     """The values as one column, or the gradients."""
 
     __props__ = ("gradient",)
@@ -37,7 +37,7 @@ class UserLikelihood(Op):
         _SUBJECTS[key] = subjects
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return UserLikelihood, (self.subjects, self.key, self.gradient)
+        return LogLikelihoods, (self.subjects, self.key, self.gradient)
 
     def make_node(self, theta: Any, key: Any) -> Apply:
         return Apply(self, [pt.as_tensor_variable(theta), key], [pt.dmatrix()])
@@ -50,25 +50,25 @@ class UserLikelihood(Op):
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
         if self.gradient:
-            raise NotImplementedError("A user's model has no second derivatives.")
-        slopes = UserLikelihood(self.subjects, self.key, True)(*inputs)
+            raise NotImplementedError("These log-likelihoods have no second derivatives.")
+        slopes = LogLikelihoods(self.subjects, self.key, True)(*inputs)
         return [slopes * cotangents[0][:, 0, None], DisconnectedType()()]
 
 
-@register_funcify_default_op_cache_key(UserLikelihood)
-def _compile(op: UserLikelihood, **kwargs: Any) -> tuple[Callable[..., np.ndarray], int]:
+@register_funcify_default_op_cache_key(LogLikelihoods)
+def _compile(op: LogLikelihoods, **kwargs: Any) -> tuple[Callable[..., np.ndarray], int]:
     gradient = op.gradient
 
     @numba_njit
-    def user_likelihood(theta: np.ndarray, key: np.ndarray) -> np.ndarray:
+    def log_likelihoods(theta: np.ndarray, key: np.ndarray) -> np.ndarray:
         with numba.objmode(found="float64[:, ::1]"):
             found = _compute(theta, key, gradient)
         return found
 
-    return user_likelihood, source_version(__file__)
+    return log_likelihoods, source_version(__file__)
 
 
 def add_likelihood(subjects: Any, theta: Any) -> None:
     key = secrets.randbits(62)
-    values = UserLikelihood(subjects, key, False)(theta, pytensor.shared(np.array(key), "model"))
+    values = LogLikelihoods(subjects, key, False)(theta, pytensor.shared(np.array(key), "model"))
     pm.Potential("likelihood", values[:, 0], dims="subject")

@@ -1,0 +1,1 @@
+"""Spectral DCM for resting-state fMRI, with Whittle's likelihood."""
