@@ -81,7 +81,7 @@ def test_spectral_dcm_files_need_no_option(tmp_path):
 
 def test_a_real_spectral_dcm_keeps_its_priors(shared):
     priors = gb.read_study(shared / "data/other-dcm/spectral_estimated.mat").priors
-    assert len(priors) == 64 + 10 + 12
+    assert len(priors) == 64 + 10 + 12 + 8
     assert priors["mean"].iloc[:2].tolist() == [0, 1 / 128]
 
 

@@ -153,7 +153,7 @@ def test_older_fits_give_the_bayes_factors_of_their_own_models(name, single, joi
 
 @pytest.mark.parametrize(
     ("name", "single", "joint"),
-    [("auto-format-3", -1.420746, -2.787890), ("covariates-format-3", 0.379710, -0.058660)],
+    [("auto-format-3", -1.289583, -2.564198), ("covariates-format-3", 0.004154, 1.624332)],
 )
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::groupbayes.ConvergenceWarning")

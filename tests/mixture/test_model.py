@@ -242,8 +242,8 @@ def test_every_route_has_the_same_default_prior():
     assert compared.idata["posterior"].equals(given.idata["posterior"])
 
 
-def test_the_blur_is_half_the_likelihoods_covariance_and_stays_finite_without_data():
+def test_the_blur_is_the_likelihoods_covariance_and_stays_finite_without_data():
     errors, prior = np.array([[1e-4, 5e-5], [5e-5, 4e-4]]), np.array([1.0, 4.0])
     posterior = np.linalg.inv(np.linalg.inv(errors) + np.diag(1 / prior))
-    np.testing.assert_allclose(blur_of(np.array([posterior] * 3), prior), errors / 2, rtol=1e-3)
-    np.testing.assert_allclose(blur_of(np.diag(prior)[None], prior), np.diag(prior) / 2)
+    np.testing.assert_allclose(blur_of(np.array([posterior] * 3), prior), errors, rtol=1e-3)
+    np.testing.assert_allclose(blur_of(np.diag(prior)[None], prior), np.diag(prior))

@@ -38,7 +38,7 @@ def test_the_spectra_are_those_of_spm(shared):
     forward = json.loads((shared / "reference/spm_spectral.json").read_text())["forward"]
     given, hz, expected = forward["parameters"], np.array(forward["hz"]), forward["csd_before_mar"]
     rest = [given[name] for name in ("decay", "transit", "epsilon", "a", "b", "c")]
-    theta = np.hstack([np.array(given["A"])[links_of(NETWORK)], *rest])
+    theta = np.hstack([np.array(given["A"])[links_of(NETWORK)], *rest, np.zeros(3)])
     found = cross_spectra(theta[None], NETWORK, hz, spm_frequencies(128, 2.5))[0]
     np.testing.assert_allclose(found.real, expected["real"], rtol=0, atol=1e-10)
     np.testing.assert_allclose(found.imag, expected["imag"], rtol=0, atol=1e-10)
@@ -46,7 +46,7 @@ def test_the_spectra_are_those_of_spm(shared):
 
 @pytest.mark.slow
 def test_the_spectra_are_those_of_series_from_the_nonlinear_model():
-    theta = rest_parameters(NETWORK).mean + 0.15 * noise(21, seed=1)
+    theta = rest_parameters(NETWORK).mean + 0.15 * noise(24, seed=1)
     rng, copies, length = np.random.default_rng(1), 40, 1024
     series = sum(resting_series(NETWORK, np.tile(theta, (copies, 1)), 1.0, length, rng))
     hz, measured = signal.csd(series[..., None, :], series[..., None], nperseg=256, axis=1)
@@ -59,7 +59,7 @@ def test_the_spectra_are_those_of_series_from_the_nonlinear_model():
 
 def test_the_likelihood_is_a_gaussian_with_its_gain_integrated_out(simulated):
     subjects = gb.Study.from_rest(simulated[1][:1], tr=TR)._subjects
-    recording, theta = subjects.recordings[0], subjects.parameters.mean + 0.05 * noise(1, 21)
+    recording, theta = subjects.recordings[0], subjects.parameters.mean + 0.05 * noise(1, 24)
     total, spectra = 0.0, cross_spectra(theta, NETWORK, recording.hz, recording.grid)[0]
     for d, covariance, weight in zip(
         recording.coefficients, spectra, recording.weights, strict=True
@@ -74,7 +74,7 @@ def test_the_gradient_is_exact_up_to_instability_where_the_likelihood_ends(simul
     subjects = gb.Study.from_rest(
         simulated[1][:4], tr=TR, a=[[1, 1, 0], [1, 1, 1], [0, 1, 1]]
     )._subjects
-    theta = subjects.parameters.mean + 0.01 * noise(4, 19)
+    theta = subjects.parameters.mean + 0.01 * noise(4, 22)
     theta[:, [1, 2]] = [
         [0.1, -0.2],
         [0.47, 0.47],
@@ -83,7 +83,7 @@ def test_the_gradient_is_exact_up_to_instability_where_the_likelihood_ends(simul
     ]  # slow; ringing; unstable
     values, gradient = subjects.gradient(theta)
     assert np.isfinite(values).tolist() == [True, True, True, False]
-    for step, slopes in zip(1e-6 * np.eye(19), gradient[:3].T, strict=True):
+    for step, slopes in zip(1e-6 * np.eye(22), gradient[:3].T, strict=True):
         up, down = (subjects.log_likelihood(theta + each)[:3] for each in (step, -step))
         np.testing.assert_allclose(slopes, (up - down) / 2e-6, atol=1e-5, rtol=1e-6)
 
@@ -119,9 +119,10 @@ def ideal(series):
         (lambda y: band_passed(y, (0.01, 0.08), TR), 0.08),
         (ideal, 0.08),
         (censored, 0.125),
+        (lambda y: y / y.std(axis=1, keepdims=True), 0.125),
         (lambda y: censored(band_passed(y, (0.01, 0.08), TR)), 0.08),
     ],
-    ids=["unfiltered", "butterworth", "ideal", "censored", "both"],
+    ids=["unfiltered", "butterworth", "ideal", "censored", "standardised", "both"],
 )
 def test_intervals_cover_whatever_the_filter(simulated, change, top):
     """By Laplace's approximation, which is close here."""

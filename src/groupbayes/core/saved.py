@@ -42,8 +42,8 @@ def _compression(tree: xr.DataTree) -> dict[str, dict[Any, dict[str, Any]]]:
                 chains, draws, *rest = variable.shape
                 whole = [1] * len(rest) if chains * draws >= _WORTH_COMPRESSING else rest
                 own["chunksizes"] = (chains, draws, *whole)
-                if _fits_single_precision(variable):  # the factor has them read as doubles
-                    own |= {"dtype": "float32", "scale_factor": np.float64(1)}
+                if _fits_single_precision(variable):
+                    own["dtype"] = "float32"
                 encodings.setdefault(node.path, {})[name] = own
     return encodings
 
@@ -95,4 +95,8 @@ def read_tree(path: Path) -> xr.DataTree:
             f"{path} has format {found}; this version reads up to {FORMAT_VERSION}. Upgrade "
             "groupbayes."
         )
+    for node in tree.subtree:  # compiled code reads doubles
+        for name, each in node.data_vars.items():
+            if each.dtype == np.float32 and each.dims[:2] == ("chain", "draw"):
+                node[name] = each.astype(float)
     return tree

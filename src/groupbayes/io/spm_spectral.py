@@ -33,7 +33,7 @@ def read_spectral_dcm(dcm: dict[str, Any]) -> tuple[Network, RestRecording, Para
     )
     # SPM's versions differ in what a, b and c stand for, so the file has a say in the others only.
     usual = rest_parameters(network)
-    shared = np.array([name[:2] not in ("a:", "b:", "c:") for name in usual.names])
+    shared = np.array([name.split(":")[0] not in ("a", "b", "c") for name in usual.names])
     own, mean, variance = (
         requested_priors(dcm | dict.fromkeys("bcd"), usual.only(shared)),
         usual.mean,

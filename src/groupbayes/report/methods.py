@@ -132,7 +132,7 @@ def _subjects(settings: dict[str, Any], count: int) -> str:
     if kind == SPECTRAL:
         kind += (
             " (Razi et al. 2015), with Whittle's likelihood of the Fourier coefficients in each "
-            "recording's pass band, and a free gain at each frequency"
+            "recording's pass band, a free gain at each frequency, and a gain for each region"
         )
     elif "convention" in about:
         kind += f" (Friston et al. 2003) in the {about['convention']} convention"

@@ -21,7 +21,8 @@ from groupbayes.subjects.dcm.network import CONVENTIONS, Network
 from groupbayes.subjects.dcm.recording import Recording
 from groupbayes.subjects.dcm.schedule import make_plan
 from groupbayes.subjects.rest.spectra import (
-    GAIN,
+    DRIVE,
+    SPM_SD,
     Spectral,
     links_of,
     rates_of,
@@ -62,9 +63,12 @@ def rest_specification(top: dict[str, Any]) -> RestSpecification:
 def stable_draws(
     network: Network, means: np.ndarray, sds: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """(subject, parameter), about these connections. The others come from their priors."""
+    """(subject, parameter), about these connections. The others have SPM's prior SDs."""
     priors, (count, size) = rest_parameters(network), means.shape
-    mean, sd = (np.tile(each, (count, 1)) for each in (priors.mean, np.sqrt(priors.variance)))
+    mean, sd = (
+        np.tile(each, (count, 1))
+        for each in (priors.mean, np.sqrt(priors.variance).clip(0, SPM_SD))
+    )
     mean[:, :size], sd[:, :size] = means, sds
     theta, failed = mean.copy(), np.ones(count, bool)
     for _ in range(_REDRAWS):
@@ -98,14 +102,15 @@ def resting_series(
     names = network.regions, unique_names("inputs", None, size, "U")
     driven = Network.from_masks(mask, None, np.eye(size), None, *names)
     recordings = [
-        Recording(0 * times, times[:, :0], each, dt, times, GAIN, 0.04) for each in inputs
+        Recording(0 * times, times[:, :0], each, dt, times, DRIVE, 0.04) for each in inputs
     ]
     task = np.hstack([theta[:, :links], np.ones((len(theta), size)), *own[:3]])
     signal = predict_bold(task, make_plan(driven, CONVENTIONS["spm"], recordings))
     if np.isnan(signal).any():
         raise InputError("a cluster's network gives unphysical blood flow. Weaken its connections.")
     noise = sources(own, np.maximum(np.fft.rfftfreq(2 * scans, tr), _SLOWEST_HZ), grid)[1]
-    return signal, _coloured(np.linalg.cholesky(noise), scans, tr, rng)
+    gains = np.exp(own.gain[:, None])
+    return gains * signal, gains * _coloured(np.linalg.cholesky(noise), scans, tr, rng)
 
 
 def band_passed(series: np.ndarray, band: Any, tr: float) -> np.ndarray:

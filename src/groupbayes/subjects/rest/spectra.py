@@ -1,9 +1,10 @@
 """The cross-spectra of a DCM that is linearised at rest, in SPM's conventions (Razi et al. 2015).
 
-    S(f) = H Gu H* + Gn,   H = diag(h) (2 pi i f - J)^-1 / 16
+    S(f) = D (H Gu H* + Gn) D,   H = diag(h) (2 pi i f - J)^-1 / 16
 
 J holds the rates and h each region's Balloon model. The fluctuations Gu and the noise Gn follow
-power laws. A subject's parameters are its connections, and then its `Spectral` ones.
+power laws. D holds the regions' gains, which SPM has at 1. A subject's parameters are its
+connections, and then its `Spectral` ones.
 """
 
 import math
@@ -14,12 +15,13 @@ import numpy as np
 from groupbayes.subjects.dcm.network import CONVENTIONS, Network
 from groupbayes.subjects.protocol import Parameters
 
-GAIN = 1 / 16
+DRIVE = 1 / 16
 _ALPHA = _GAMMA = 0.32
 _E0, _V0, _TE = 0.4, 4.0, 0.04
 _K1, _K2 = 4.3 * 40.3 * _E0 * _TE, 25 * _E0 * _TE
 _EXTRACTION = 1 + (1 - _E0) * math.log(1 - _E0) / _E0  # the slope of deoxyhemoglobin's inflow
 _GRID = 32
+SPM_SD, _NOISE_SD, _GAIN_SD = 1 / 8, 0.5, 0.3  # of the priors
 
 
 class Spectral(NamedTuple):
@@ -33,23 +35,30 @@ class Spectral(NamedTuple):
         np.ndarray
     )  # (..., 2): the amplitude of the noise that regions share, and all noise's exponent
     c: np.ndarray  # (..., region): the amplitude of each region's own noise
+    gain: np.ndarray  # (..., region): a factor on a region's series
 
     @classmethod
     def of(cls, theta: np.ndarray, regions: int) -> "Spectral":
         """Views."""
-        ends = np.cumsum([1, regions, 1, 2, 2])
-        return cls._make(np.split(theta[..., -(2 * regions + 6) :], ends, axis=-1))
+        ends = np.cumsum([1, regions, 1, 2, 2, regions])
+        return cls._make(np.split(theta[..., -(3 * regions + 6) :], ends, axis=-1))
 
 
 def rest_parameters(network: Network) -> Parameters:
-    """With SPM's priors."""
-    task = network.parameters(CONVENTIONS["spm"])
-    added = ("a:1", "a:2", "b:1", "b:2", *(f"c:{name}" for name in network.regions))
+    """With SPM's priors, but for wider ones on the noise's amplitudes, and for the gains.
+
+    Real subjects differ in both by far more than SPM allows. In a group model, A would take that
+    up, and its mean and spread would run to several prior SDs.
+    """
+    task, sds = network.parameters(CONVENTIONS["spm"]), {"a:1": SPM_SD, "a:2": SPM_SD}
+    sds |= {"b:1": _NOISE_SD, "b:2": SPM_SD}
+    for kind, sd in (("c", _NOISE_SD), ("gain", _GAIN_SD)):
+        sds |= {f"{kind}:{name}": sd for name in network.regions}
     return Parameters(
-        task.names + added,
-        np.append(task.clustered / 128, np.zeros(len(added))),
-        np.append(task.variance, np.full(len(added), 1 / 64)),
-        np.append(task.clustered, np.zeros(len(added), bool)),
+        (*task.names, *sds),
+        np.append(task.clustered / 128, np.zeros(len(sds))),
+        np.append(task.variance, np.square(list(sds.values()))),
+        np.append(task.clustered, np.zeros(len(sds), bool)),
     )
 
 
@@ -79,15 +88,19 @@ def balloon(s: Any, decay: Any, transit: Any, epsilon: Any) -> tuple[Any, Any, A
     They are the factors on SPM's values. It serves arrays, and numbers in compiled code.
     """
     kappa, tau = 0.64 * decay, 2 * transit
-    flow = 1 / (s * s + kappa * s + _GAMMA)
-    volume, washout = 1 / (tau * s + 1 / _ALPHA), 1 / (tau * s + 1)
+
+    def inverse(z: Any) -> Any:  # a complex division branches, and so is not vectorised
+        return z.conjugate() * (1 / (z.real * z.real + z.imag * z.imag))
+
+    flow = inverse(s * s + kappa * s + _GAMMA)
+    volume, washout = inverse(tau * s + 1 / _ALPHA), inverse(tau * s + 1)
     deoxy = (_EXTRACTION - (1 / _ALPHA - 1) * volume) * washout
     on_deoxy, on_volume = -_K1 - _K2 * epsilon, (_K2 + 1) * epsilon - 1
     signal = on_deoxy * deoxy + on_volume * volume
     deoxy_slope = ((1 / _ALPHA - 1) * volume * volume - deoxy) * washout
     by_transit = tau * s * (on_deoxy * deoxy_slope - on_volume * volume * volume)
-    by_epsilon, inverse = epsilon * ((_K2 + 1) * volume - _K2 * deoxy), 1 / signal
-    return _V0 * flow * signal, -kappa * s * flow, by_transit * inverse, by_epsilon * inverse
+    by_epsilon, share = epsilon * ((_K2 + 1) * volume - _K2 * deoxy), inverse(signal)
+    return _V0 * flow * signal, -kappa * s * flow, by_transit * share, by_epsilon * share
 
 
 def _power_law(exponent: np.ndarray, hz: np.ndarray, grid: np.ndarray) -> np.ndarray:
@@ -109,5 +122,6 @@ def cross_spectra(
     own = Spectral.of(theta, len(network.regions))
     response = balloon(s, *(np.exp(each)[:, None] for each in own[:3]))[0]
     inverse = np.linalg.inv(s[..., None] * np.eye(rates.shape[1]) - rates[:, None])
-    transfer, (neural, noise) = GAIN * response[..., None] * inverse, sources(own, hz, grid)
-    return neural[..., None, None] * transfer @ transfer.conj().mT + noise
+    transfer, (neural, noise) = DRIVE * response[..., None] * inverse, sources(own, hz, grid)
+    gains = np.exp(own.gain[:, None, None] + own.gain[:, None, :, None])
+    return gains * (neural[..., None, None] * transfer @ transfer.conj().mT + noise)

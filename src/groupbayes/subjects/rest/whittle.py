@@ -24,15 +24,16 @@ from groupbayes.numerics.simd import (
     broadcast,
     compiled,
     empty_lanes,
+    inlined,
     inner,
     lane,
     lane_sum,
     to_blocks,
 )
 from groupbayes.subjects.rest.recording import RestRecording
-from groupbayes.subjects.rest.spectra import GAIN, balloon
+from groupbayes.subjects.rest.spectra import DRIVE, balloon
 
-_balloon = inner(balloon)
+_balloon = inlined(balloon)
 
 
 class Bins(NamedTuple):
@@ -114,19 +115,17 @@ def _transfer(
     """Set `responses` to what `balloon` gives, and `work[:3]` to (s - J)^-1, H and H*."""
     size, (resolvent, transfer, adjoint) = len(rates), (work[0], work[1], work[2])
     for i in range(size):
+        own = factors[0], factors[1 + i], factors[1 + size]
         for slot in range(WIDTH):
-            found = _balloon(
-                2j * math.pi * lane(hz, slot), factors[0], factors[1 + i], factors[1 + size]
-            )
-            for part in range(4):
-                responses[part, 0, i, slot] = found[part].real
-                responses[part, 1, i, slot] = found[part].imag
+            h, by_decay, by_transit, by_epsilon = _balloon(2j * math.pi * lane(hz, slot), *own)
+            for part, value in enumerate((h, by_decay, by_transit, by_epsilon)):
+                responses[part, 0, i, slot], responses[part, 1, i, slot] = value.real, value.imag
         for j in range(size):
             resolvent[0, i, j], resolvent[1, i, j] = -rates[i, j], 0.0
         resolvent[1, i, i] = 2 * math.pi * hz
     _invert(resolvent)
     for i in range(size):
-        a, b = GAIN * as_lanes(responses)[0, 0, i], GAIN * as_lanes(responses)[0, 1, i]
+        a, b = DRIVE * as_lanes(responses)[0, 0, i], DRIVE * as_lanes(responses)[0, 1, i]
         for j in range(size):
             real = transfer[0, i, j] = a * resolvent[0, i, j] - b * resolvent[1, i, j]
             imag = transfer[1, i, j] = a * resolvent[1, i, j] + b * resolvent[0, i, j]
@@ -134,8 +133,13 @@ def _transfer(
 
 
 @inner
-def _angular(spectra: LaneArray, d: LaneArray, weight: Lanes, z: LaneArray) -> Lanes:
-    """The weighted log density. `spectra` becomes W, where its differential is trace(W dS)."""
+def _angular(
+    spectra: LaneArray, d: LaneArray, weight: Lanes, z: LaneArray, by_gains: np.ndarray
+) -> Lanes:
+    """The weighted log density. `spectra` becomes W, where its differential is trace(W dS).
+
+    The derivatives by the regions' log gains are added to `by_gains`.
+    """
     size, volume, square = d.shape[1], _invert(spectra), broadcast(0.0)
     for i in range(size):
         real, imag = broadcast(0.0), broadcast(0.0)
@@ -146,6 +150,7 @@ def _angular(spectra: LaneArray, d: LaneArray, weight: Lanes, z: LaneArray) -> L
         square += d[0, i] * real + d[1, i] * imag
     pull = size / square
     for i in range(size):
+        by_gains[i] += 2 * lane_sum(weight * (pull * (d[0, i] * z[0, i] + d[1, i] * z[1, i]) - 1.0))
         for j in range(size):
             real, imag = (
                 z[0, i] * z[0, j] + z[1, i] * z[1, j],
@@ -189,9 +194,9 @@ def whittle(
     """By subject: the value, and its gradients by the rates and by the `Spectral` parameters."""
     count, size, _ = rates.shape
     values, by_rates, by_spectral = np.zeros(count), np.zeros(rates.shape), np.zeros(spectral.shape)
-    work, z = empty_lanes((6, 2, size, size)), empty_lanes((2, size))
-    responses, spectra, factors = np.empty((4, 2, size, WIDTH)), work[3], np.empty(2 * size + 6)
-    a, b, c = size + 2, size + 4, size + 6
+    work, z, d = empty_lanes((6, 2, size, size)), empty_lanes((2, size)), empty_lanes((2, size))
+    responses, spectra, factors = np.empty((4, 2, size, WIDTH)), work[3], np.empty(3 * size + 6)
+    a, b, c, gain = size + 2, size + 4, size + 6, 2 * size + 6
     for n in range(count):
         for place in range(len(factors)):
             factors[place] = math.exp(spectral[n, place])
@@ -209,8 +214,14 @@ def whittle(
                     mixing = factors[b] + factors[c + i] * (i == j)
                     spectra[0, i, j] = neural * spectra[0, i, j] + noise * mixing
                     spectra[1, i, j] *= neural
-            d, weight = as_lanes(bins.directions)[block], as_lanes(bins.weights)[block]
-            values[n] += lane_sum(_angular(spectra, d, weight, z))
+            weight, given = as_lanes(bins.weights)[block], as_lanes(bins.directions)[block]
+            for i in range(size):
+                d[0, i], d[1, i] = (
+                    given[0, i] * (1 / factors[gain + i]),
+                    given[1, i] * (1 / factors[gain + i]),
+                )
+                values[n] -= 2 * spectral[n, gain + i] * lane_sum(weight)
+            values[n] += lane_sum(_angular(spectra, d, weight, z, by_own[gain:]))
             if not with_gradient:
                 continue
             by_neural = _pull_signal(work, as_lanes(responses), neural, by_rates[n], by_own)
@@ -221,7 +232,7 @@ def whittle(
                     shared += spectra[0, i, j]
             by_own[a] += lane_sum(by_neural)
             by_own[b] += factors[b] * lane_sum(noise * shared)
-            # The gain is free, so to raise the noise is to lower the fluctuations.
+            # Only their ratio counts, so to raise the noise is to lower the fluctuations.
             by_own[a + 1] -= exponents[0] * lane_sum(by_neural * (log_hz - laws[0][1]))
             by_own[b + 1] += exponents[1] * lane_sum(by_neural * (log_hz - laws[1][1]))
     return values, by_rates, by_spectral
