@@ -10,6 +10,7 @@ from builders import dcm_struct, noise, two_groups, write_mat
 from toml_studies import EVENTS, assert_same, write_rows, write_tables, write_toml
 
 import groupbayes as gb
+from groupbayes.io.series import read_confounds
 
 ONE_INPUT = {"inputs": ["Photic"], "connections": ["C:Photic->V1"], "centre_inputs": False}
 
@@ -215,3 +216,14 @@ def test_covariates_can_be_chosen_and_their_levels_must_differ_clearly(tmp_path)
 def test_a_mistyped_model_gets_the_near_name():
     with pytest.raises(gb.InputError, match=r"Did you mean bilinear\?"):
         gb.simulate("bilinaer")
+
+
+def test_headings_in_another_case_and_a_column_of_remarks_change_nothing(tmp_path):
+    path = tmp_path / "table.csv"
+    path.write_text("Subject,Rot Y,Lag,Remarks\na,-1.5,0.5,\nb,-2.5,0.25,moved\n")
+    assert list(gb.read_evidence(path)) == ["Rot Y", "Lag"]
+    assert read_confounds(path, ["rot_?"], 2)[0].tolist() == [[-1.5], [-2.5]]
+    study = gb.Study.from_likelihood(
+        path, lambda p, data: data.lag.sum(), {"a": (0, 1)}, compiled=False
+    )
+    assert study._subjects.log_likelihood(np.zeros((2, 1))).tolist() == [0.5, 0.25]

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from builders import array_study, two_groups
+from builders import array_study, image, noise, two_groups
 from scipy import stats
 
 import groupbayes as gb
@@ -186,3 +186,33 @@ def test_a_robust_fit_of_format_2_assigns_under_its_student_t():
     density *= stats.multivariate_normal.pdf(grid, [14, 0], 4)
     errors = theta.mean(axis=(0, 1)) - np.tensordot(density, grid, 2) / density.sum()
     np.testing.assert_array_less(np.abs(errors), 4 * statistic("mcse", theta, method="mean"))
+
+
+def test_a_disk_that_fills_leaves_the_result_and_the_older_file(tmp_path):
+    """The system refuses to write past a size, as it does when no space is left."""
+    resource = pytest.importorskip("resource")
+    result, path = gb.load(SAVED / "fit-format-1.nc"), tmp_path / "fit.nc"
+    path.write_text("precious")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+    try:
+        with pytest.raises(gb.InputError, match="cannot be written"):
+            result.save(path, overwrite=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["precious"]
+    assert repr(gb.load(result.save(path, overwrite=True))) == repr(result)
+
+
+def test_saved_maps_name_their_images_without_the_folders_above(tmp_path):
+    folder = tmp_path / "Jane Doe"
+    files = [folder / f"sub-{n}" / "con.nii" for n in range(6)]
+    for n, file in enumerate(files):
+        file.parent.mkdir(parents=True)
+        image(1 + noise(40, 1, seed=n)).to_filename(file)
+    image(np.ones((40, 1))).to_filename(folder / "mask.nii")
+    (folder / "design.csv").write_text("subject,mean\n" + "".join(f"sub-{n},1\n" for n in range(6)))
+    maps = gb.fit_maps(files, folder / "design.csv", mask=folder / "mask.nii", progressbar=False)
+    assert maps.settings["images"][0] == "sub-0/con.nii"
+    assert b"Jane Doe" not in maps.save(tmp_path / "maps.nc").read_bytes()
+    assert "Jane Doe" not in gb.write_report(maps, tmp_path / "report").read_text()

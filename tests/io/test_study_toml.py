@@ -61,6 +61,13 @@ def test_voi_files_give_the_study_of_the_dcm_files(tmp_path, write):
     paths = {"series": "{subject}/VOI_{region}.mat", "events": "{subject}/SPM.mat"}
     toml = write_toml(tmp_path, tr=None, dt=None, confounds=None, **paths)
     assert_same(gb.read_study(toml), gb.read_study(files))
+    motion = noise(40, 1, seed=9)
+    np.savetxt(tmp_path / "motion.csv", motion)
+    toml = write_toml(tmp_path, tr=None, dt=None, confounds="motion.csv", **paths)
+    both = np.column_stack([dcm["Y"]["X0"], motion])
+    np.testing.assert_allclose(
+        gb.read_study(toml)._subjects.recordings[0].adjusted(both), 0, atol=1e-9
+    )
     with pytest.raises(gb.InputError, match=r"sub-01.*has tr 2, not 3"):
         gb.read_study(write_toml(tmp_path, tr=3, confounds=None, **paths))
 

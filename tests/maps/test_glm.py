@@ -194,7 +194,9 @@ def test_a_column_that_says_who_is_a_patient_is_a_regressor(tmp_path):
     assert list(maps.design) == ["mean", "patient"]
 
 
-def test_a_column_of_remarks_does_not_become_a_regressor_silently():
-    design = pd.DataFrame({"mean": np.ones(8), "remarks": "checked"})
-    with pytest.warns(UserWarning, match="remarks is the same text in every row"):
-        gb.fit_maps(image(noise(40, 8) + 1), design, prior_precision=1.0, progressbar=False)
+def test_a_column_of_remarks_is_no_regressor():
+    design, options = pd.DataFrame({"mean": np.ones(8), "Notes": "ok"}), {"prior_precision": 1.0}
+    maps = gb.fit_maps(image(noise(40, 8) + 1), design, progressbar=False, **options)
+    assert list(maps.design) == ["mean"]
+    with pytest.raises(gb.InputError, match="scanner is the same text in every row"):
+        gb.fit_maps(image(noise(40, 8) + 1), design.assign(scanner="Prisma"), progressbar=False)

@@ -151,3 +151,38 @@ def test_a_winner_that_depends_on_the_prior_is_reported():
             two_groups(), [1, 2], prior=prior, sensitivity=[8], chains=2, **QUIET
         )
     assert result.best.clusters == 2
+
+
+@pytest.mark.parametrize("error", [0.03, 0.3])
+def test_a_far_null_gets_a_value_or_a_bound_below_it(error):
+    """Against a sum over the SD within the group, with the mean and the effect integrated out."""
+    score = noise(30, seed=1)
+    means, sds = score + 0.3 * noise(30), np.linspace(0.002, 3, 1500)
+    study = gb.Study.from_estimates(means, error**2).with_priors({"*": (0, 1)})
+    covariates, prior = (
+        pd.DataFrame({"score": score}, study.subjects),
+        gb.ClusterPrior(shape="gaussian"),
+    )
+    fit, standard = (
+        gb.fit(study, 1, covariates=covariates, prior=prior, **QUIET),
+        stats.zscore(score),
+    )
+    full, null = (
+        logsumexp(
+            [
+                stats.multivariate_normal.logpdf(
+                    means, cov=shared + (sd**2 + error**2) * np.eye(30)
+                )
+                for sd in sds
+            ],
+            b=stats.rayleigh.pdf(sds, scale=0.7 / np.sqrt(2)),
+        )
+        for shared in (1 + np.outer(standard, standard), np.ones((30, 30)))
+    )
+    (row,) = fit.effects.itertuples()
+    assert row.beyond_draws == (error > 0.1) == ("log_bayes_factor_at_least" in repr(fit))
+    if row.beyond_draws:
+        assert 5 < row.log_bayes_factor < full - null
+        assert "at least" in repr(fit.savage_dickey("p1", covariate="score"))
+    else:
+        assert row.log_bayes_factor == pytest.approx(full - null, abs=4 * row.log_bayes_factor_se)

@@ -100,6 +100,15 @@ def test_named_models_and_families_equal_their_sums(known_spread):
     _agrees(found.table["mean"], means, found.table["mean_se"])
 
 
+def test_a_parameter_that_no_model_names_stays_free(known_spread):
+    fit, arguments = known_spread
+    found = fit.compare_effects({"first": "p1", "none": []})
+    patterns = np.array([[1, 1], [0, 1]], bool)[np.array(list(product(range(2), repeat=3)))]
+    means = averaged(patterns.reshape(-1, 6), np.zeros(len(patterns)), [(0, arguments)])[1]
+    _agrees(found.table["mean"], means, found.table["mean_se"] + 1e-9)
+    assert found.table["probability"].isna().tolist() == [False, True] * 3
+
+
 def test_a_learned_spread_is_integrated_out():
     table, design = _design(gb.Study.from_estimates(np.arange(8), 1), 1)
     y = 0.5 * noise(8, 1, seed=2) + design @ [[0.45], [0.25]]
@@ -182,5 +191,8 @@ def test_templates_are_read_by_their_masks(tmp_path):
     chances = found.table.loc["mean", "probability"]
     assert chances["A:V1->V5"] == pytest.approx(found.models.at[("mean", "forward"), "probability"])
     assert chances.drop("A:V1->V5").isna().all()  # both templates have them
+    cells = np.array([[{"a": MASKS["a"]}, {"a": np.eye(2)}]])  # they say nothing of c
+    lacking = fit.compare_effects(write_mat(tmp_path / "lacking.mat", GCM=cells), draws=20)
+    pd.testing.assert_frame_equal(lacking.table, found.table)
     with pytest.raises(gb.InputError, match=r"GCM\.mat: template both has A:V5->V1, which"):
         compare(forward=MASKS["a"], both=np.ones((2, 2)))

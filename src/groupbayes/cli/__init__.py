@@ -11,7 +11,7 @@ from typer import Argument
 import groupbayes as gb
 from groupbayes.cli import clusters, effects, maps, selection
 from groupbayes.cli.options import Output, Overwrite
-from groupbayes.report.outputs import UNCONVERGED
+from groupbayes.report.outputs import CONVERGED
 
 _NOT_CONVERGED = 3  # 1 is bad input, and 2 a mistyped option
 
@@ -60,10 +60,10 @@ def main() -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", gb.ConvergenceWarning)  # summaries list every problem
             warnings.showwarning = show
-            UNCONVERGED.clear()
+            CONVERGED.set(True)
             app()
     except SystemExit as stop:
-        sys.exit(_NOT_CONVERGED if UNCONVERGED and not stop.code else stop.code)
+        sys.exit(stop.code if stop.code or CONVERGED.get() else _NOT_CONVERGED)
     except gb.InputError as error:
         sys.exit(f"groupbayes: {error}")
     except OSError as error:

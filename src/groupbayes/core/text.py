@@ -22,6 +22,10 @@ def is_subject_word(name: Any) -> bool:
     return _SUBJECT.fullmatch(bare(name)) is not None
 
 
+def is_remark(name: Any) -> bool:
+    return bare(name).removesuffix("s") in ("remark", "note", "comment")
+
+
 def names_subjects(name: Any, values: Any) -> bool:
     """Whether a column labels the rows. One headed "patient" may say who is one instead."""
     is_indicator = bare(name) in ("patient", "patients") and len(set(values)) <= 2 < len(values)

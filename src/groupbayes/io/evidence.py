@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from groupbayes.core.errors import InputError, listing, naming, unique_names
-from groupbayes.core.text import bare, is_subject_word
+from groupbayes.core.text import bare, is_remark, is_subject_word
 from groupbayes.io.mat import field, read_variables
 from groupbayes.tables.cells import existing_file
 from groupbayes.tables.evidence import evidence_table, require_criterion, suggests_criterion
@@ -189,6 +189,10 @@ def _wide_frame(table: Table, subject: int | None, models: Sequence[str] | None)
         places = [index for index in places if not is_subject_word(header[index])]
     if header and subject and not header[0]:
         del places[0]  # pandas and R write their row numbers first
+    if header:
+        places = [
+            n for n in places if not is_remark(header[n]) or any(map(is_numeral, table.column(n)))
+        ]
     if header and models is not None:
         places = [table.find(name) for name in models]
     subjects, names = _numbered(len(table.rows), len(places))

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from groupbayes.core.errors import InputError, listing, naming, real_array, unique_names, warn_user
+from groupbayes.core.errors import InputError, listing, naming, real_array, unique_names
 from groupbayes.core.labels import subject_column
-from groupbayes.core.text import level_name, levels_of, names_subjects
+from groupbayes.core.text import is_remark, level_name, levels_of, names_subjects
 from groupbayes.images.grids import Source
 from groupbayes.maps.names import matched_rows
 from groupbayes.tables.reading import read_table
@@ -63,6 +63,8 @@ def design_matrix(
         if name not in factors and (not name or names_subjects(name, column)):
             continue  # labels of the rows
         numeric = pd.api.types.is_numeric_dtype(column)
+        if name not in factors and is_remark(name) and (not numeric or column.isna().all()):
+            continue
         if (bad := column.isna() | (numeric and np.isinf(column.astype(float)))).any():
             raise InputError(
                 f"{place} has no value for {name} in row {lines[bad.argmax()] + 1}. Fill it in."
@@ -75,9 +77,9 @@ def design_matrix(
         else:
             levels = naming(place, levels_of, name, column)
             if len(levels) == 1 and name not in factors:
-                warn_user(
-                    f"{place}: {name} is the same text in every row, and becomes a constant "
-                    "regressor. Remove the column if it is a remark, or list it in factors."
+                raise InputError(
+                    f"{place}: {name} is the same text in every row. Remove the column, or list it "
+                    "in factors to make it a constant regressor."
                 )
             for level in levels:
                 names.append(f"{name}[{level}]")

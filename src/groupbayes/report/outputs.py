@@ -3,12 +3,13 @@
 import os
 import tempfile
 from collections.abc import Iterable
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 from groupbayes.core.errors import InputError
 
-UNCONVERGED: list[str] = []  # what the running command has shown, for its exit status
+CONVERGED = ContextVar("converged", default=True)  # whether all that the command has shown has
 
 
 def _try_writing(path: Path) -> None:
@@ -46,8 +47,7 @@ def result_files(stem: str, tables: Iterable[str]) -> list[str]:
 
 def show(result: Any) -> None:
     print(f"\n{result}\n")
-    if not result.diagnostics.converged:
-        UNCONVERGED.append(type(result).__name__)
+    CONVERGED.set(CONVERGED.get() and result.diagnostics.converged)
 
 
 def write_result(

@@ -195,7 +195,10 @@ def open_table(
 
 
 def matches(name: str, pattern: str) -> bool:
-    return fnmatchcase(name.lower(), pattern.lower())
+    """Whatever the case, and whatever joins the words."""
+    return fnmatchcase(
+        *("_".join(each.lower().replace("-", " ").split()) for each in (name, pattern))
+    )
 
 
 def has_numbered_header(table: Table, rows: int | None = None) -> bool:

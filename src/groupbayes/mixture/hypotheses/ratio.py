@@ -33,6 +33,13 @@ class Row(NamedTuple):
             found[..., : shares.shape[-1]] = shares
         return found
 
+    def subjects(self, shares: np.ndarray, design: np.ndarray) -> float:
+        """About how many its value rests on. `shares` are the clusters' mean weights."""
+        if self.covariate is not None:
+            squares = design[:, self.covariate] ** 2
+            return float(squares.sum() ** 2 / np.sum(squares**2))
+        return len(design) * float(shares[list(self.clusters)].min(initial=1))
+
 
 class Ratio(NamedTuple):
     log_bayes_factor: float  # the full model over the null
@@ -53,23 +60,29 @@ def mean_ratio(logs: np.ndarray, shape: tuple[int, ...]) -> Ratio:
 
 
 def precise_or_bound(
-    ratio_at: Callable[[np.ndarray], Ratio], mean: np.ndarray, null: np.ndarray
+    ratio_at: Callable[[np.ndarray], Ratio], values: np.ndarray, null: np.ndarray, subjects: float
 ) -> Ratio:
     """Few draws come near a far null, and their ratio overstates the factor.
 
-    The factor grows from the posterior's mean outwards. So that of a nearer null, which the draws
-    do reach, is a lower bound. A run that is too short to have one keeps its rough ratio.
+    So the factor is measured at the furthest null that the draws do reach. From there it grows at
+    least as under a Student t, with half as many degrees of freedom as `subjects` inform the
+    `values`. A run that is too short to reach any null keeps its rough ratio.
     """
-    found = rough = ratio_at(null)
-    reached, missed = 0.0, 1.0
-    for _ in range(_BISECTIONS * (rough.effective_draws < FEWEST_EFFECTIVE_DRAWS)):
+    if (rough := ratio_at(null)).effective_draws >= FEWEST_EFFECTIVE_DRAWS:
+        return rough
+    mean, reached, missed, last = values.mean(axis=0), 0.0, 1.0, rough
+    for _ in range(_BISECTIONS):
         share = (reached + missed) / 2 if reached else missed / 3
-        nearer = ratio_at(mean + share * (null - mean))
-        if nearer.effective_draws < FEWEST_EFFECTIVE_DRAWS:
+        if (
+            nearer := ratio_at(mean + share * (null - mean))
+        ).effective_draws < FEWEST_EFFECTIVE_DRAWS:
             missed = share
         else:
-            reached, found = (
-                share,
-                Ratio(nearer.log_bayes_factor - 2 * nearer.se, math.nan, nearer.effective_draws, 1),
-            )
-    return found
+            reached, last = share, nearer
+    if not reached:
+        return rough
+    freedom = subjects / 2
+    square = (null - mean) @ np.linalg.pinv(np.atleast_2d(np.cov(values.T))) @ (null - mean)
+    growth = (freedom + 1) / 2 * math.log((freedom + square) / (freedom + reached**2 * square))
+    least = last.log_bayes_factor - 2 * last.se + growth
+    return Ratio(min(least, rough.log_bayes_factor), math.nan, last.effective_draws, 1)

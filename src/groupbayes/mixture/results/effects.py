@@ -53,10 +53,12 @@ def effects_table(
     else:
         ratios = single_ratios(draws, rows, range(len(draws.names)), 0.0, rng)
     far = np.argwhere(np.array(ratios)[..., 2] < FEWEST_EFFECTIVE_DRAWS)
-    means = draws.coefficients().mean(axis=0)[-len(rows) :]
+    values, shares = draws.coefficients()[:, -len(rows) :], draws.weights.mean(axis=(0, 1))
     for j, r in far:
         test = partial(_ratio, draws, rows[r], np.eye(len(ratios))[[j]], rng, len(far) * _RETRIES)
-        ratios[j][r] = precise_or_bound(test, means[r, [j]], np.zeros(1))
+        ratios[j][r] = precise_or_bound(
+            test, values[:, r, [j]], np.zeros(1), rows[r].subjects(shares, draws.design)
+        )
     found = np.transpose(ratios).reshape(len(Ratio._fields), -1, len(parameters))
     factor, se, effective, bound = found[:, -len(names) :]
     flat = draws.coefficients().reshape(-1, len(blocks.names), len(parameters))[:, 1:]
@@ -194,7 +196,8 @@ def population_test(
     weights = row.weights(np.concatenate(draws.weights), draws.design.shape[1])
     coefficients = np.concatenate(np.concatenate([draws.means, draws.effects], axis=2))
     after = np.einsum("sr,srd->sd", weights, coefficients) @ matrix.T
-    ratio = precise_or_bound(partial(_ratio, draws, row, matrix, rng, 1), after.mean(axis=0), point)
+    subjects = row.subjects(draws.weights.mean(axis=(0, 1)), draws.design)
+    ratio = precise_or_bound(partial(_ratio, draws, row, matrix, rng, 1), after, point, subjects)
     before = [
         rng.multivariate_normal(
             *_prior_at(draws, divmod(index, draws.shape[1]), row, matrix, rng), 20

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from groupbayes.core.errors import InputError
+from groupbayes.core.text import bare
 from groupbayes.subjects.custom.data import (
     LongTable,
     difference_scales,
@@ -115,6 +116,16 @@ def _records(table: LongTable, function: Any) -> np.ndarray:
     if not columns:
         raise InputError("data has no numeric columns. Code the responses as numbers.")
     used = set(names_used(function.__code__)) if hasattr(function, "__code__") else set()
+    for name in sorted(used - set(columns)):  # a heading may be in another case than the code
+        if (
+            len(
+                alike := [each for each in columns if bare(each) == bare(name) and each not in used]
+            )
+            == 1
+        ):
+            columns = {
+                name if each == alike[0] else each: values for each, values in columns.items()
+            }
     if hidden := [name for name in columns if name in used and hasattr(np.recarray, name)]:
         raise InputError(f'data.{hidden[0]} is an attribute of arrays. Write data["{hidden[0]}"].')
     return np.asarray(np.rec.fromarrays(list(columns.values()), names=list(columns))).view(
