@@ -10,6 +10,7 @@ from pathlib import Path
 from mkdocs.structure.files import File
 
 import groupbayes
+from groupbayes.core.paths import natural_order
 
 ROOT = Path(__file__).parents[1]
 FILES = ("LICENSE", "CITATION.cff")
@@ -39,7 +40,7 @@ def on_files(files, config):
     pages["CHANGELOG.md"] = (ROOT / "CHANGELOG.md").read_text("utf-8")
     copied = list(FILES)
     for folder, title in FOLDERS.items():
-        names = sorted(path.name for path in (ROOT / folder).glob("[!.]*.*"))
+        names = sorted((path.name for path in (ROOT / folder).glob("[!.]*.*")), key=natural_order)
         copied += [f"{folder}/{name}" for name in names]
         links = "\n".join(f"- [{name}]({name})" for name in names)
         pages[f"{folder}/index.md"] = f"# {title}\n\nSave a file to run or to edit it.\n\n{links}"

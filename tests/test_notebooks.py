@@ -24,6 +24,13 @@ table = pd.DataFrame(values, few.subjects, ["LI", "Handedness", "Gender", "Age"]
 gb.datasets.laterality = lambda path: (few, table)
 published = next(name for name in few.priors.index if name.startswith("B:"))
 """
+MADE_UP_CHILDREN = """
+import pandas as pd
+whole, _ = gb.simulate("rest", random_seed=1)
+few = whole.select(whole.subjects[::5])
+columns = {"diagnosis": ["ADHD", "Control"] * 4, "age": range(8), "sex": list("FFMMMFFM")}
+gb.datasets.adhd_rest = lambda path: (few, pd.DataFrame(columns, few.subjects))
+"""
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -38,4 +45,5 @@ def test_it_has_clean_outputs_and_runs_with_fewer_draws(path, tmp_path):
     settings.source += f"\nsampling |= dict(draws={draws}, tune=10, chains=2, cores=1)"
     if "real-study" in path.stem:
         settings.source += FEW_REAL_SUBJECTS if LATERALITY.is_dir() else MADE_UP_SUBJECTS
+    settings.source += MADE_UP_CHILDREN * ("resting" in path.stem)
     NotebookClient(notebook, timeout=None, resources={"metadata": {"path": tmp_path}}).execute()

@@ -123,13 +123,15 @@ def test_the_gradient_is_that_of_the_density_and_the_subjects_can_be_whitened(fo
     np.testing.assert_allclose(
         np.append(*gradient_of(*held, position, white, impulse)[2:]), slopes, rtol=1e-3, atol=1e-3
     )
-    rest, steps = (prior, data, np.zeros(0, np.int64), white), 1e-5 * np.diag(free[: len(position)])
-    up, down = (
-        [collapsed_density(*rest, position + e, held[3]) for e in s] for s in (steps, -steps)
-    )
-    np.testing.assert_allclose(
-        collapsed_gradient(*rest, position, held[3]), np.subtract(up, down) / 2e-5, 1e-3, 1e-3
-    )
+    rest = prior, data, np.zeros(0, np.int64)
+
+    def collapsed(flat):
+        moved, rows = flat[: len(position)].copy(), flat[len(position) :].reshape(11, 3)
+        return collapsed_density(*rest, rows, moved, held[3])
+
+    slopes = [(collapsed(flat + e) - collapsed(flat - e)) / 2e-5 for e in 1e-5 * np.diag(free)]
+    found = np.append(*collapsed_gradient(*rest, white, position, held[3], 0 * impulse))
+    np.testing.assert_allclose(found, slopes, rtol=1e-3, atol=1e-3)
     population = population_of(prior, position)
     np.testing.assert_allclose(
         whiten(data, population, labels, place(data, population, labels, white)[0]), white

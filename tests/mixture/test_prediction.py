@@ -5,7 +5,6 @@ from builders import noise
 from scipy import stats
 from scipy.linalg import block_diag
 from scipy.special import softmax
-from toy_subjects import DisguisedSubjects
 
 import groupbayes as gb
 from groupbayes.mixture.results import prediction
@@ -85,7 +84,8 @@ def test_a_category_gets_its_exact_probabilities(fit, name, columns, codes):
 
 
 def test_a_likelihood_that_is_not_gaussian_gets_sites_that_no_covariate_has_shaped(fit):
-    study = gb.Study(DisguisedSubjects(STUDY._subjects), STUDY._parameters)
+    study = STUDY.select(STUDY.subjects)
+    study._subjects.is_gaussian = False
     first, second = (
         gb.fit(study, 1, covariates=table, prior=PRIOR, tune=200, **QUIET)
         for table in (TABLE, TABLE.assign(score=TABLE["score"].to_numpy()[::-1]))

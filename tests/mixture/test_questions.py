@@ -1,7 +1,5 @@
 """What a finished fit can be asked, against quadrature and closed forms."""
 
-from contextlib import nullcontext
-
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -45,10 +43,13 @@ def test_the_test_of_a_population_mean_is_exact_also_far_in_the_tail(shift, lear
     doubtful = learned and shift > 1
     draws = 2500 if learned and not doubtful else 1000
     fit = gb.fit(gb.Study.from_estimates(means, VARIANCES), 1, prior=prior, draws=draws, **QUIET)
-    with pytest.warns(gb.ConvergenceWarning, match="beyond") if doubtful else nullcontext():
-        test = fit.savage_dickey("p1")
-    assert test.se < (2 if doubtful else 0.1)
-    assert test.log_bayes_factor == pytest.approx(exact, abs=min(4 * test.se, 2))
+    test = fit.savage_dickey("p1")
+    assert bool(test.bound) == doubtful
+    if doubtful:
+        assert 3 < test.log_bayes_factor < exact
+    else:
+        assert test.se < 0.1
+        assert test.log_bayes_factor == pytest.approx(exact, abs=4 * test.se)
 
 
 def test_clusters_differ_on_one_parameter_under_the_default_prior(comparison):

@@ -1,3 +1,4 @@
+import warnings
 from itertools import product
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from scipy.special import expit
 import groupbayes as gb
 from groupbayes.mixture.reduction.regression import Regression, switch_each
 from groupbayes.mixture.reduction.sites import matched_sites, saved_sites
+from groupbayes.mixture.results.term_test import term_test
 
 pytestmark = pytest.mark.slow
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1, "log_likelihood": False}
@@ -138,6 +140,18 @@ def test_under_a_learned_shape_one_switch_has_the_odds_of_the_savage_dickey_rati
     chance = expit(factor)
     assert 0.05 < chance < 0.95
     _agrees(row["probability"], chance, np.hypot(row["se"], se * chance * (1 - chance)))
+
+
+def test_a_joint_test_is_corrected_for_sites_that_claim_too_much(known_spread):
+    fit = known_spread[0]
+    group = fit._group("")
+    wrong = group._replace(
+        is_exact=False, sites=group.sites._replace(precision=30 * group.sites.precision)
+    )
+    with warnings.catch_warnings(action="ignore", category=gb.ConvergenceWarning):
+        found, exact = term_test(wrong, "age", None, 0), fit.test("age")
+    assert found.log_bayes_factor == pytest.approx(exact.log_bayes_factor, abs=4 * found.se)
+    assert found.se < 0.5
 
 
 def test_sites_that_start_wrong_are_matched_to_the_draws(known_spread):

@@ -79,6 +79,12 @@ def sample_models(
     return sample
 
 
+def full_draws(group: Group, seed: int) -> np.ndarray:
+    """(chain, draw, coefficient), of the full model over the sites."""
+    chains = [_tuned_chain(group, None, c, kernel_stream(seed, 2, c)) for c in range(4)]
+    return np.array([_advance(chain, 2 * _ROUND)[0] for chain in chains])
+
+
 def site_errors(group: Group, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """How far approximate sites move each coefficient's log Bayes factor, and its mean.
 
@@ -88,7 +94,6 @@ def site_errors(group: Group, seed: int) -> tuple[np.ndarray, np.ndarray]:
     exact = exact.reshape(len(exact), -1)
     if group.is_exact:
         return np.zeros(exact.shape[1]), np.zeros(exact.shape[1])
-    chains = [_tuned_chain(group, None, c, kernel_stream(seed, 2, c)) for c in range(4)]
-    found = np.concatenate([_advance(chain, 2 * _ROUND)[0] for chain in chains])
+    found = np.concatenate(full_draws(group, seed))
     logs = [np.log(own.std(0)) + own.mean(0) ** 2 / own.var(0) / 2 for own in (exact, found)]
     return logs[0] - logs[1], exact.mean(axis=0) - found.mean(axis=0)

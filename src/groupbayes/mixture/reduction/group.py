@@ -12,7 +12,7 @@ from groupbayes.mixture.model.coordinates import with_clusters
 from groupbayes.mixture.model.covariates import Covariates
 from groupbayes.mixture.model.hierarchy import Hierarchy, with_counts
 from groupbayes.mixture.model.state import State
-from groupbayes.mixture.reduction.sites import BLIND, matched_sites, saved_sites
+from groupbayes.mixture.reduction.sites import BLIND, matched_sites, saved_sites, trusted
 from groupbayes.mixture.sampler.draws import Draws
 from groupbayes.mixture.surrogate.likelihoods import Likelihoods
 from groupbayes.mixture.surrogate.target import Target
@@ -80,9 +80,9 @@ def group_of(
     saved, clusters = tree["sites"].to_dataset(), draws.weights.shape[-1]
     sites, is_exact = saved_sites(saved), bool(saved.attrs["exact"])
     if is_blind and f"{BLIND}anchor" in saved:
-        sites = saved_sites(saved, BLIND)
+        sites = trusted(saved_sites(saved, BLIND), draws)
     elif not is_exact:
-        sites = matched_sites(sites, draws)
+        sites = trusted(matched_sites(sites, draws), draws)
     mean, sd = np.transpose([settings["priors"][name] for name in draws.names])
     parameters = Parameters(tuple(draws.names), mean, sd**2, np.ones(len(mean), bool))
     hierarchy = Hierarchy(

@@ -10,7 +10,7 @@ from scipy.special import log_expit, logsumexp
 
 from groupbayes.core.diagnostics import statistic
 from groupbayes.evidence.bridge import Estimate, bennett
-from groupbayes.mixture.reduction.averaging import TUNE
+from groupbayes.mixture.reduction.averaging import TUNE, full_draws
 from groupbayes.mixture.reduction.chain import ReducedChain
 from groupbayes.mixture.reduction.group import Group
 from groupbayes.numerics.streams import kernel_stream
@@ -18,6 +18,7 @@ from groupbayes.numerics.streams import kernel_stream
 _CHAINS, _DRAWS = 4, 250
 _LONGEST_RUNG = 8.0  # nats between the two sides' mean odds, beyond which they hardly overlap
 _MOST_RUNGS = 16
+_BLOCKS, _LEFT = 20, 0.1  # of the jackknife; the share of a correction that counts as its error
 
 
 def _odds(group: Group, here: np.ndarray, there: np.ndarray, seed: int, key: int) -> np.ndarray:
@@ -67,3 +68,31 @@ def joint_log_factor(group: Group, tested: np.ndarray, seed: int) -> tuple[Estim
             found.append(_bridged(up, down))
     values, errors = np.transpose([each for each, _ in found])
     return Estimate(float(values.sum()), float(np.linalg.norm(errors))), max(r for _, r in found)
+
+
+def _gaussian_depth(draws: np.ndarray) -> Estimate:
+    """Minus the log density at zero, up to a constant, of a Gaussian fit to (draw, value)."""
+
+    def depth(own: np.ndarray) -> float:
+        mean, covariance = own.mean(axis=0), np.atleast_2d(np.cov(own.T))
+        return (np.linalg.slogdet(covariance)[1] + mean @ np.linalg.pinv(covariance) @ mean) / 2
+
+    blocks = np.array_split(np.arange(len(draws)), _BLOCKS)
+    left_out = np.array([depth(np.delete(draws, each, axis=0)) for each in blocks])
+    unbiased = _BLOCKS * depth(draws) - (_BLOCKS - 1) * left_out.mean()
+    return Estimate(float(unbiased), float(np.sqrt((_BLOCKS - 1) * left_out.var())))
+
+
+def site_correction(group: Group, tested: np.ndarray, seed: int) -> Estimate:
+    """What approximate sites cost the log factor, by Gaussian Savage-Dickey ratios.
+
+    It compares the fit's own draws with those over the sites, and is exact where both are Gaussian.
+    """
+    if group.is_exact:
+        return Estimate(0.0, 0.0)
+    true, rough = (
+        _gaussian_depth(each.reshape(-1, len(tested))[:, tested])
+        for each in (group.draws.coefficients(), full_draws(group, seed))
+    )
+    change = true.value - rough.value
+    return Estimate(change, float(np.linalg.norm([true.se, rough.se, _LEFT * change])))

@@ -33,6 +33,7 @@ _MOST_DRAWS = 2000
 _NUDGE = 1e-6  # SDs
 _PRIOR_DRAWS = 60
 _MATCHINGS = 4
+_TRUSTED = 4.0
 # Of the population's precision. Where the data say less, the draws' noise would pass for data.
 _INFORMED = 0.25
 
@@ -68,6 +69,21 @@ def site_group(hierarchy: Hierarchy, draws: Summaries, tune: int, rng: Stream) -
 def saved_sites(group: xr.Dataset, prefix: str = "") -> Expansion:
     anchor, gradient, precision = (group[prefix + name].values for name in _KEPT)
     return Expansion(anchor, np.zeros(len(anchor)), gradient, precision)
+
+
+def trusted(sites: Expansion, draws: Summaries) -> Expansion:
+    """With the least curvature that puts each peak within `_TRUSTED` SDs of the population.
+
+    Where the data say little, a site is nearly a straight line. It holds only near the draws but
+    would rise for ever, and the group's spread would run away along it.
+    """
+    root = np.linalg.cholesky(
+        np.einsum("csk,cskij->ij", draws.weights, draws.covariances) / np.prod(draws.shape)
+    )
+    gains, axes = np.linalg.eigh(root.T @ sites.precision @ root)
+    gains = np.maximum(gains, np.abs(times(axes.mT, sites.gradient @ root)) / _TRUSTED)
+    back = np.linalg.inv(root).T @ axes
+    return sites._replace(precision=back * gains[:, None] @ back.mT)
 
 
 def _matched_curvature(

@@ -8,9 +8,8 @@ from groupbayes.core.diagnostics import Diagnostics
 from groupbayes.core.errors import InputError, naming
 from groupbayes.evidence.savage_dickey import SavageDickey, pack_test
 from groupbayes.mixture.model.blocks import blocks_of
-from groupbayes.mixture.reduction.averaging import site_errors
 from groupbayes.mixture.reduction.group import Group
-from groupbayes.mixture.reduction.joint_test import joint_log_factor
+from groupbayes.mixture.reduction.joint_test import joint_log_factor, site_correction
 from groupbayes.mixture.reduction.spaces import select
 from groupbayes.numerics.streams import kernel_stream
 
@@ -29,7 +28,8 @@ def term_test(group: Group, term: Any, parameters: Any, seed: int) -> SavageDick
         chosen, blocks.sessions
     )
     (value, se), rhat = joint_log_factor(group, tested.ravel(), seed)
-    se = np.hypot(se, np.linalg.norm(site_errors(group, seed)[0][tested.ravel()]))
+    correction = site_correction(group, tested.ravel(), seed)
+    value, se = value + correction.value, np.hypot(se, correction.se)
     problems = [] if group.checks.converged else ["The fit has not converged; see its diagnostics."]
     if not (rhat <= _LARGEST_RHAT and se <= max(_LARGEST_SE, 0.1 * abs(value))):
         problems.append(
