@@ -8,10 +8,11 @@ import groupbayes as gb
 from groupbayes.subjects.specification import find_specification
 
 MODELS = Path(__file__).parents[2] / "models"
+TASK_MODELS = [path.stem for path in sorted(MODELS.glob("*.toml")) if path.stem != "rest"]
 
 
-@pytest.mark.parametrize("name", [path.stem for path in sorted(MODELS.glob("*.toml"))])
-def test_every_ready_model_has_unit_signal_to_noise(name):
+@pytest.mark.parametrize("name", TASK_MODELS)
+def test_every_ready_task_model_has_unit_signal_to_noise(name):
     study, truth = gb.simulate(name, random_seed=1)
     clean = np.array(list(study.predict(truth.parameters).values()))
     data = np.array([each.bold for each in study._subjects.recordings])
