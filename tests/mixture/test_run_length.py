@@ -94,12 +94,13 @@ def test_draws_in_single_precision_give_the_same_answers(monkeypatch, tmp_path):
     options = QUIET | {"draws": 60, "tune": 50, "chains": 2}
     double = gb.fit(two_groups(), **options)
     monkeypatch.setattr(pieces, "_MANY_ENTRIES", 1)
-    single = gb.load(gb.fit(two_groups(), **options).save(tmp_path / "fit.nc"))
+    single = gb.fit(two_groups(), **options)
     assert single.idata["posterior"]["theta"].dtype == np.float32
-    np.testing.assert_allclose(single.parameters, double.parameters, atol=1e-4)
-    np.testing.assert_allclose(single.differences, double.differences, atol=1e-4)
-    factors = [each.savage_dickey("p1").log_bayes_factor for each in (single, double)]
-    assert factors[0] == pytest.approx(factors[1], abs=0.01)
+    factor = double.savage_dickey("p1").log_bayes_factor
+    for each in (single, gb.load(single.save(tmp_path / "fit.nc"))):
+        np.testing.assert_allclose(each.parameters, double.parameters, atol=1e-4)
+        np.testing.assert_allclose(each.differences, double.differences, atol=1e-4)
+        assert each.savage_dickey("p1").log_bayes_factor == pytest.approx(factor, abs=0.01)
     far = gb.Study.from_estimates(1e5 + np.arange(6.0), 0.01)
     assert gb.fit(far, 1, **options).idata["posterior"]["theta"].dtype == np.float64
 

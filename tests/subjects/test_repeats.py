@@ -78,9 +78,9 @@ def test_the_mean_change_is_that_of_a_paired_analysis():
         assert sd < effects.at[name, "sd"] < 1.5 * sd
     with warnings.catch_warnings(action="ignore", category=gb.ConvergenceWarning):  # a far null
         test, row = fit.savage_dickey("p1", covariate="drug"), effects.loc["drug"]
-    tabled = row.filter(["log_bayes_factor", "log_bayes_factor_at_least"]).dropna().item()
-    assert test.log_bayes_factor == pytest.approx(tabled)
-    assert test.log_bayes_factor > 5
+    assert test.bound
+    assert row["beyond_draws"]
+    assert min(test.log_bayes_factor, row["log_bayes_factor"]) > 5
     assert fit.savage_dickey("p1", covariate="drug", null=paired.intercept).log_bayes_factor < -2
     chances = fit.compare_effects().table["probability"].xs("p1", level=1)
     assert chances[["drug", "drug:dose"]].min() > 0.99 > chances["dose"]

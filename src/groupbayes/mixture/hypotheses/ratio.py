@@ -14,6 +14,7 @@ from groupbayes.core.diagnostics import statistic
 
 FEWEST_EFFECTIVE_DRAWS = 25
 _BISECTIONS = 6
+_MARGIN = 4  # standard errors: where few draws count, the ratio runs high and its error low
 
 
 class Row(NamedTuple):
@@ -84,5 +85,5 @@ def precise_or_bound(
     freedom = subjects / 2
     square = (null - mean) @ np.linalg.pinv(np.atleast_2d(np.cov(values.T))) @ (null - mean)
     growth = (freedom + 1) / 2 * math.log((freedom + square) / (freedom + reached**2 * square))
-    least = last.log_bayes_factor - 2 * last.se + growth
+    least = last.log_bayes_factor - _MARGIN * last.se + growth
     return Ratio(min(least, rough.log_bayes_factor), math.nan, last.effective_draws, 1)
