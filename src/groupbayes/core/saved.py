@@ -98,5 +98,5 @@ def read_tree(path: Path) -> xr.DataTree:
     for node in tree.subtree:  # compiled code reads doubles
         for name, each in node.data_vars.items():
             if each.dtype == np.float32 and each.dims[:2] == ("chain", "draw"):
-                node[name] = each.astype(float)
+                node[str(name)] = each.astype(float)
     return tree
