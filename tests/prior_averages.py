@@ -51,8 +51,8 @@ def _batch(points, variance, prior, clusters, rng):
     typical = prior["within_sd"][0] * np.sqrt(rng.exponential(size=(2, _DRAWS)))
     reach = 2 * prior["between_sd"][0] ** 2
     sds = _widened(typical, np.exp(stretches[:, :2] + stretches[:, 4:]), reach)
-    resolution = np.array(prior["resolution"])[:, None]
-    reliability = 1 / (1 + (resolution / typical) ** 2)
+    blur = np.array(prior["blur"])
+    reliability = 1 / (1 + blur.diagonal()[:, None] / (2 * typical) ** 2)
     ties = np.sqrt(reliability) * expit(2 + 4 * normal(2) + 6 * stretches[:, 2:4])
     half = (3.5 + np.exp(1.8 + 1.5 * normal())) / 2  # (nu - 1) / 2
     r = ties.prod(axis=1) * (2 * rng.beta(half, half) - 1)
@@ -64,24 +64,24 @@ def _batch(points, variance, prior, clusters, rng):
     grown = np.exp(2 * 0.85 * rng.standard_t(7, (2, _DRAWS)))
     bends = 0.03 * np.log((1 + grown / 24) / (1 + 1 / (24 * grown)))
     bends /= np.hypot(
-        1, bends / (0.5 * prior["between_sd"][0] / typical * reliability.prod(0) ** 2)
+        1, bends / (0.7 * prior["between_sd"][0] / typical * reliability.prod(0) ** 6)
     )
-    penalty = np.zeros(_DRAWS)
-    scatter, blur = 0.7 * np.tanh(0.5 * np.abs(normal())), np.array(prior["blur"])
-    widths = sds * np.sqrt((1 + 1.5 * np.maximum(-tail, 0)) * np.exp(3 * scatter**2))
+    penalty, gap = np.zeros(_DRAWS), prior["gap"] * (2 - 2 / clusters)
+    scatter = 0.5 * np.tanh(0.5 * np.abs(normal()))
+    widths = sds * np.sqrt((1 + 1.5 * np.maximum(-tail, 0)) * np.exp(2 * scatter**2))
     for a, b in itertools.combinations(range(clusters), 2):
         first, second = np.mean(widths[[a, b]] ** 2, axis=0) + blur.diagonal()[:, None]
         both = np.mean((r * widths.prod(axis=1))[[a, b]], axis=0) + blur[0, 1]
         u, v = means[a] - means[b]
         square = (u**2 * second + v**2 * first - 2 * u * v * both) / (first * second - both**2)
-        penalty += ((prior["gap"] ** 2 + differs.sum(axis=0) - 1) / square) ** 6
+        penalty += ((gap**2 + differs.sum(axis=0) - 1) / square) ** 6
     y = normal(len(points), _POINTS, clusters, 2)
     y[..., 1, :] = r * y[..., 0, :] + np.sqrt(1 - r**2) * y[..., 1, :]
     z = _warp(y, skew, tail)
     z[..., 1, :] += bends[1] * _square(z[..., 0, :])
     z[..., 0, :] += bends[0] * _square(z[..., 1, :])
     g = scatter * normal(len(points), _POINTS, 1, 1)
-    x = means + _widened(sds, np.exp(g + g**2 / 3), reach) * z
+    x = means + _widened(sds, np.exp(g), reach) * z
     wild = means + np.sqrt(sds**2 + reach) * normal(len(points), _POINTS, clusters, 2)
     x = np.where(rng.random(g.shape) < 0.01, wild, x)
     squares = np.sum((x - points[:, None, None, :, None]) ** 2, axis=3) / variance

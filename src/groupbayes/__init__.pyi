@@ -1,4 +1,7 @@
 from . import datasets
+from .attribution.api import compare_models, reduced_evidence
+from .attribution.build import build_model
+from .attribution.recovery import model_recovery, parameter_recovery
 from .core.diagnostics import Diagnostics
 from .core.errors import (
     ConvergenceWarning,
@@ -8,7 +11,6 @@ from .core.errors import (
     PriorWarning,
     SamplingWarning,
 )
-from .evidence.gaussian import reduced_evidence
 from .evidence.model_evidence import LogEvidence, log_evidence
 from .evidence.savage_dickey import SavageDickey, savage_dickey
 from .io.evidence import read_evidence
@@ -17,7 +19,6 @@ from .maps.glm import fit_maps
 from .maps.result import Maps
 from .maps.selection import ModelMaps, compare_model_maps
 from .mixture.api import compare_clusters, fit
-from .mixture.build import build_model
 from .mixture.model.prior import ClusterPrior
 from .mixture.results.comparison import ClusterComparison
 from .mixture.results.effect_comparison import EffectComparison
@@ -30,7 +31,7 @@ from .report.page import write_report
 from .selection.conditions import ConditionComparison, compare_conditions
 from .selection.exceedance import exceedance
 from .selection.groups import GroupComparison, compare_groups
-from .selection.models import ModelComparison, compare_models
+from .selection.models import ModelComparison
 from .subjects.dcm.noise import NoisePrior
 from .subjects.ready import ready_model
 from .subjects.simulation import simulate
@@ -72,6 +73,8 @@ __all__ = [
     "fit_maps",
     "load",
     "log_evidence",
+    "model_recovery",
+    "parameter_recovery",
     "read_evidence",
     "read_study",
     "ready_model",

@@ -75,43 +75,10 @@ def _gaussian(given: Any, names: Sequence[str] | None) -> Gaussian:
     return found
 
 
-def reduced_evidence(
-    posteriors: Any,
-    prior: Any,
-    models: Mapping[str, Any],
-    *,
-    parameters: Sequence[str] | None = None,
-    log_evidence: Any = 0.0,
+def reduce_gaussians(
+    posteriors: Any, prior: Any, models: Any, parameters: Sequence[str] | None, log_evidence: Any
 ) -> pd.DataFrame:
-    """Score reduced models from the Gaussian posterior of the full one, without refitting.
-
-    The difference of two columns is their log Bayes factor, whether they are nested or not.
-
-    Parameters
-    ----------
-    posteriors : a Gaussian, or a list or mapping by subject of them
-        A Gaussian is a SciPy Normal distribution or a tuple (mean, covariance).
-    prior : a Gaussian
-        Of the full model.
-    models : mapping from names to what each model sets to zero
-        Names of parameters, or a contrast. None, or an empty list, is the full model.
-    parameters : list of str, optional
-        Names. The default is the index of the prior's mean, if it is a Series, or p1, p2, ...
-    log_evidence : number, list or mapping by subject
-        The full model's. It shifts a subject's row and changes no comparison.
-
-    Returns
-    -------
-    DataFrame, subject x model
-        Log evidences, for `compare_models`.
-
-    Examples
-    --------
-    >>> posterior, prior = ([1.0, 0.0], [0.01, 0.01]), ([0.0, 0.0], [1.0, 1.0])
-    >>> models = {"full": None, "first only": "p2", "second only": "p1"}
-    >>> reduced_evidence(posterior, prior, models).round(1).to_numpy().tolist()
-    [[0.0, 2.3, -47.7]]
-    """
+    """The arguments are those of `reduced_evidence`."""
     if parameters is None and isinstance(prior, tuple) and isinstance(prior[0], pd.Series):
         parameters = list(prior[0].index.map(str))
     before = naming("The prior", _gaussian, prior, parameters)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from groupbayes.core.errors import InputError, listing, naming, unique_names
 from groupbayes.core.text import bare, is_remark, is_subject_word
-from groupbayes.io.mat import field, read_variables
+from groupbayes.io.mat import cell_rows, field, listed_file, read_variables, texts
 from groupbayes.tables.cells import existing_file
 from groupbayes.tables.evidence import evidence_table, require_criterion, suggests_criterion
 from groupbayes.tables.numerals import is_numeral
@@ -24,10 +24,40 @@ def _numbered(subjects: int, models: int) -> tuple[list[str], list[str]]:
     return list(unique_names("", None, subjects, "s")), [f"m{k + 1}" for k in range(models)]
 
 
+def _free_energy(cell: Any, gcm: Path) -> float:
+    if len(names := texts(cell)) == 1:
+        cell = read_variables(listed_file(names[0], gcm), ["DCM"]).get("DCM")
+    if (energy := field(cell, "F")) is None or np.size(energy) != 1:
+        raise InputError(
+            "this is no estimated DCM, as it has no free energy F. Estimate it in SPM."
+        )
+    return float(np.ravel(energy)[0])
+
+
+def _free_energies(value: Any, path: Path) -> np.ndarray | None:
+    """Of a GCM, which holds DCMs or their files' names as subjects x models."""
+    rows = cell_rows(value)
+    first = rows[0][0] if rows and rows[0] else None
+    is_file = isinstance(first, str) and first.lower().endswith(".mat")
+    if not (is_file or any(field(first, key) is not None for key in ("a", "Ep"))):
+        return None
+    return np.array(
+        [
+            [
+                naming(f"subject {n}, model {m}", _free_energy, cell, path)
+                for m, cell in enumerate(row, 1)
+            ]
+            for n, row in enumerate(rows, 1)
+        ]
+    )
+
+
 def _mat_frame(path: Path, variable: str | None, criterion: str | None) -> pd.DataFrame:
     variables = read_variables(path, None if variable is None else [variable])
     found: dict[str, Any] = {}
     for name, value in variables.items():
+        if (energies := _free_energies(value, path)) is not None:
+            found[name] = energies
         # SPM keeps the same matrix under both kinds of analysis.
         results = [field(value, f"DCM.{kind}.F") for kind in ("ffx", "rfx")]
         for each in (value, *(np.atleast_2d(each) for each in results if each is not None)):
@@ -39,8 +69,8 @@ def _mat_frame(path: Path, variable: str | None, criterion: str | None) -> pd.Da
         )
     if not found:
         raise InputError(
-            f"it holds no {variable or 'variable'} that is a matrix of subjects x models or SPM's "
-            "BMS. Save the log evidences as such a matrix."
+            f"it holds no {variable or 'variable'} that is a matrix of subjects x models, a GCM "
+            "or SPM's BMS. Save the log evidences as such a matrix."
         )
     require_criterion(list(found), criterion)
     (matrix,) = found.values()
@@ -253,7 +283,7 @@ def read_evidence(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Read log evidences from CSV, TSV, xlsx or MAT (a matrix, or SPM's BMS.mat).
+    """Read log evidences from CSV, TSV, xlsx or MAT (a matrix, SPM's GCM, or its BMS.mat).
 
     A wide table has a row for each subject. A long one has the columns subject, model and value.
     Without names, the subjects are s1, s2, ... and the models m1, m2, ... The layout is detected,

@@ -1,7 +1,7 @@
 """MAT files of any version, as dictionaries, lists and arrays."""
 
 import warnings
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
@@ -69,3 +69,23 @@ def as_cells(value: Any) -> Any:
     return [
         as_cells(dict(zip(value, own, strict=True))) for own in zip(*value.values(), strict=True)
     ]
+
+
+def cell_rows(value: Any) -> list[list[Any]]:
+    """Of a cell array or a struct array. A vector counts as a column."""
+    rows = cells if isinstance(cells := as_cells(value), list) else [cells]
+    return [row if isinstance(row, list) else [row] for row in rows]
+
+
+def listed_file(name: str, gcm: Path) -> Path:
+    """A file that a GCM names. Studies move between machines, so look beside the GCM too."""
+    parts = PureWindowsPath(name).parts
+    # At least the last folder must match: every subject's file may have the same name.
+    tails = [gcm.parent.joinpath(*parts[start:]) for start in range(max(len(parts) - 1, 1))]
+    for candidate in [*tails[:1], Path(name), *tails[1:]]:
+        if candidate.is_file() or candidate.is_symlink():
+            return candidate
+    raise InputError(
+        f"it lists {name}, which is neither there nor beside the GCM. Pass the DCM files "
+        "themselves."
+    )

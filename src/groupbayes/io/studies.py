@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from groupbayes.core.calls import public_call
@@ -16,7 +16,7 @@ from groupbayes.core.errors import (
 )
 from groupbayes.core.labels import BIDS_SUBJECT, check_distinct
 from groupbayes.core.paths import find_files, refuse_placeholder
-from groupbayes.io.mat import as_cells, read_variables, texts
+from groupbayes.io.mat import cell_rows, listed_file, read_variables, texts
 from groupbayes.io.spm import is_spectral, read_dcm, refuse_average, shared_options, with_regions
 from groupbayes.io.spm_estimates import read_estimate
 from groupbayes.io.spm_priors import requested_priors, shared_priors
@@ -40,8 +40,7 @@ class _Entry(NamedTuple):
 
 def _column(cells: Any, model: int | None) -> list[Any]:
     """The subjects of a cell array or struct array, which is subjects x models."""
-    rows = cells if isinstance(cells := as_cells(cells), list) else [cells]
-    rows = [row if isinstance(row, list) else [row] for row in rows]
+    rows = cell_rows(cells)
     count = min(map(len, rows), default=1)
     if model is None and count > 1:
         raise InputError(
@@ -51,20 +50,6 @@ def _column(cells: Any, model: int | None) -> list[Any]:
     if (model or 1) > count:
         raise InputError(f"model must be from 1 to {count}; got {model}.")
     return [row[(model or 1) - 1] for row in rows]
-
-
-def _listed_file(name: str, gcm: Path) -> Path:
-    """A file that a GCM names. Studies move between machines, so look beside the GCM too."""
-    parts = PureWindowsPath(name).parts
-    # At least the last folder must match: every subject's file may have the same name.
-    tails = [gcm.parent.joinpath(*parts[start:]) for start in range(max(len(parts) - 1, 1))]
-    for candidate in [*tails[:1], Path(name), *tails[1:]]:
-        if candidate.is_file() or candidate.is_symlink():
-            return candidate
-    raise InputError(
-        f"it lists {name}, which is neither there nor beside the GCM. Pass the DCM files "
-        "themselves."
-    )
 
 
 def _holds_dcms(value: Any) -> bool:
@@ -104,7 +89,7 @@ def _entries(path: Path, model: int | None, listed: bool = False) -> Iterator[_E
                 len(cells) > 1,
             )
         elif not listed and len(names := texts(cell)) == 1:
-            yield from _entries(naming(place, _listed_file, names[0], path), None, listed=True)
+            yield from _entries(naming(place, listed_file, names[0], path), None, listed=True)
         else:
             raise InputError(
                 f"{place}: this is neither a DCM nor a file name. Fill the cell or remove it. "

@@ -144,7 +144,7 @@ def fit(
     effort : float
         Multiplies the work of each draw, and its limit. Unlike more draws, it needs no more memory.
     log_likelihood : bool
-        Add each subject's, for `arviz.loo`. It costs two solves a draw. An extended model has none.
+        Add each subject's, for `arviz.loo`. It costs a few solves a draw. Extended models lack it.
     executor : concurrent.futures.Executor or Dask client, optional
         Runs the chains. The result does not depend on it.
     checkpoint : path, optional

@@ -42,7 +42,7 @@ def _log_joint(hierarchy: Hierarchy, subject: int, points: np.ndarray) -> np.nda
     return likelihood + norm.logpdf(points, priors.mean, np.sqrt(priors.variance)).sum(axis=1)
 
 
-def _check(key: str, raw: xr.DataTree) -> Diagnostics:
+def check_subjects(key: str, raw: xr.DataTree) -> Diagnostics:
     return diagnose(raw["posterior"].to_dataset(), "Raise effort.")
 
 
@@ -103,7 +103,7 @@ def subject_evidence(
         run = Run(options, bar := job_bar(options, 1), executor)
         with bar:
             named = with_shared_modes({"model": hierarchy})
-            raw = run.sample(named, _check)["model"]
+            raw = run.sample(named, check_subjects)["model"]
         posterior, rng = raw["posterior"].to_dataset(), stream(options.seed, 100, index)
         with threadpool_limits(1):
             found = [
@@ -114,7 +114,7 @@ def subject_evidence(
             ]
         table = pd.DataFrame(found, list(hierarchy.subjects.names))
         values[model], errors[model] = table["value"], table["se"].to_dict()
-        own = _check("model", raw).problems + on_reading(hierarchy.doubts)
+        own = check_subjects("model", raw).problems + on_reading(hierarchy.doubts)
         problems += [introduced(f"Model {model}:", each) for each in own]
         if len(rough := table.index[~(table["se"] <= _MOST_SE)]):
             problems.append(

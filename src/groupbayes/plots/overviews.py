@@ -28,6 +28,7 @@ from groupbayes.plots.figures import (
     whole,
 )
 from groupbayes.plots.fit_plots import Fitted
+from groupbayes.plots.predictive import plot_predictive
 from groupbayes.plots.spectra import plot_spectra
 
 
@@ -148,6 +149,7 @@ def plot_fit(
         "networks": ("Networks", lambda: fit_plots.plot_networks(fit, ax)),
         "series": ("Fitted and observed series", lambda: fit_plots.plot_series(fit, subjects, ax)),
         "spectra": ("Cross-spectra", lambda: plot_spectra(fit, subjects, ax)),
+        "predictive": ("Predictive check", lambda: plot_predictive(fit, subjects, ax)),
         "effects": ("Effects", lambda: fit_plots.plot_effects(fit, ax)),
         "effect-networks": ("Effects", lambda: fit_plots.plot_effect_networks(fit, ax)),
         "diagnostics": ("Diagnostics", lambda: fit_plots.plot_diagnostics(checked, ax)),

@@ -26,6 +26,10 @@ _REFERENCES = {
     "Penny and Ridgway 2013": (
         "Efficient posterior probability mapping using Savage-Dickey ratios. PLoS ONE 8, e59655."
     ),
+    "Piray et al. 2019": (
+        "Hierarchical Bayesian inference for concurrent model fitting and comparison for group "
+        "studies. PLoS Computational Biology 15, e1007043."
+    ),
     "Raman et al. 2016": (
         "A hierarchical model for integrating unsupervised generative embedding and empirical "
         "Bayes. Journal of Neuroscience Methods 269, 6-20."
@@ -200,6 +204,17 @@ def _comparison(result: Any) -> list[str]:
     ]
 
 
+def _model_populations(result: Any) -> list[str]:
+    sizes = [
+        f"{name} ({len(each['clustered'])} parameters)"
+        for name, each in result.settings["populations"].items()
+    ]
+    return [
+        f"The models were {listing(sizes, len(sizes))}. Each had a population of its own, which "
+        "was learned from the subjects attributed to it (Piray et al. 2019)."
+    ]
+
+
 def _selection(result: Any) -> list[str]:
     settings = result.settings
     what = "groups" if "groups" in settings else "conditions" if "conditions" in settings else ""
@@ -208,11 +223,14 @@ def _selection(result: Any) -> list[str]:
         "exact": "found by summing over all counts",
         "variational": "approximated variationally",
     }[settings["method"]]
+    if "populations" in settings:
+        how = "sampled by Hamiltonian Monte Carlo within Gibbs"
     first = next(iter(result.groups.values())) if what == "groups" else result
     counts = sorted({f"{each:g}" for each in first._space.totals(first._space.prior)})
     return [
         f"We compared {what or first._headline()} by random-effects Bayesian model selection "
         f"(Rigoux et al. 2014), with Dirichlet prior counts of {', '.join(counts)}.",
+        *(_model_populations(result) if "populations" in settings else ()),
         f"The posterior was {how}, and exceedance probabilities came from quadrature (Soch and "
         "Allefeld 2016).",
         _sampling(result) if settings["method"] == "sampled" else "",

@@ -17,6 +17,7 @@ from groupbayes.core.errors import InputError
 from groupbayes.core.results import Result
 from groupbayes.plots.effect_plots import has_effect_networks
 from groupbayes.plots.fit_plots import has_networks
+from groupbayes.plots.predictive import has_trials
 from groupbayes.plots.spectra import has_spectra
 from groupbayes.report.methods import methods_of
 from groupbayes.report.outputs import prepare
@@ -58,6 +59,7 @@ def _figures(result: Any) -> list[tuple[str, Figure]]:
                 "fitted" in fit.idata.children and not has_spectra(fit),
             ),
             "spectra": ("Measured and predicted cross-spectra", has_spectra(fit)),
+            "predictive": ("Observed and simulated responses", has_trials(fit)),
             "diagnostics": ("Diagnostics of the sampling", True),
         }
         figures += [(caption, fit.plot(kind)) for kind, (caption, has) in kinds.items() if has]

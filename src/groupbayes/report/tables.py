@@ -81,8 +81,16 @@ def _selection(result: gb.ModelComparison | gb.GroupComparison) -> Tables:
         return tables | {
             "attributions": Captioned("Attributions", pd.concat(parts, names=["group"]))
         }
+    tables["attributions"] = Captioned("Attributions", result.attributions)
+    if result._has_populations:
+        means = result.parameters.stack("model").dropna(how="all")
+        return tables | {
+            "populations": Captioned(
+                "Each model's population, with 95% intervals", result.populations
+            ),
+            "parameters": Captioned("Subjects' posterior means under each model", means),
+        }
     return tables | {
-        "attributions": Captioned("Attributions", result.attributions),
         "fixed_effects": Captioned("If all subjects use one model", result.fixed_effects),
         "positive_evidence": Captioned(
             "Subjects with a Bayes factor above 3 for the row over the column",

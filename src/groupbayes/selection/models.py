@@ -1,6 +1,6 @@
 """Which model is most frequent in the population?"""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,14 +9,10 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp, softmax
 
-from groupbayes.core.calls import public_call
-from groupbayes.core.errors import InputError, listing, warn_doubtful
+from groupbayes.core.errors import InputError, listing
 from groupbayes.core.results import Result
 from groupbayes.selection.averaging import model_tables, weighted_mean
-from groupbayes.selection.options import make_options
-from groupbayes.selection.packing import infer
-from groupbayes.selection.space import Space, make_space
-from groupbayes.tables.evidence import evidence_table
+from groupbayes.selection.space import Space
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,6 +28,8 @@ _METHOD_TEXTS = {
 
 
 def describe_method(settings: dict[str, Any]) -> str:
+    if "populations" in settings:
+        return "sampled together with a population for each model."
     criterion = settings["criterion"]
     source = "negated scores" if criterion == "negative" else criterion.upper()
     converted = "" if criterion == "log_evidence" else f" The values were converted from {source}."
@@ -42,6 +40,11 @@ def _scalar(name: str, doc: str) -> Any:
     return property(lambda self: float(self._tree["summary"][name]), doc=doc)
 
 
+def _entries(values: xr.DataArray) -> pd.MultiIndex:
+    levels = [values[name].values for name in ("model_of", "parameter_of")]
+    return pd.MultiIndex.from_arrays(levels, names=["model", "parameter"])
+
+
 class ModelComparison(Result):
     """Random-effects selection. The candidates are the families, if any, or else the models."""
 
@@ -49,7 +52,7 @@ class ModelComparison(Result):
         "omnibus_risk", "The probability that all candidates are equally frequent."
     )
     omnibus_risk_se = _scalar("omnibus_risk_se", "The Monte Carlo error of `omnibus_risk`.")
-    log_evidence = _scalar("log_evidence", "Of all subjects' data, under random effects.")
+    log_evidence = _scalar("log_evidence", "Under random effects; NaN for a comparison of studies.")
     log_evidence_se = _scalar("log_evidence_se", "The Monte Carlo error of `log_evidence`.")
     log_bayes_factor = _scalar("log_bayes_factor", "Random effects over equal frequencies.")
     log_bayes_factor_se = _scalar("log_bayes_factor_se", "Its Monte Carlo error.")
@@ -72,7 +75,11 @@ class ModelComparison(Result):
         """For each candidate: frequency with its 95% interval, exceedance, and their errors."""
         columns = {name: each for name, each in self._tree["summary"].dataset.items() if each.ndim}
         table = pd.DataFrame(columns, self._space.candidates, copy=True)
-        table.insert(5, "fixed_effects", self.fixed_effects["probability"])
+        table.insert(
+            5,
+            "fixed_effects",
+            np.nan if self._has_populations else self.fixed_effects["probability"],
+        )
         return table
 
     @property
@@ -85,7 +92,44 @@ class ModelComparison(Result):
         """Subject x candidate: `model_attributions`, summed within families."""
         return self._by_candidate(self._space.totals(self.model_attributions.to_numpy()))
 
+    @property
+    def _has_populations(self) -> bool:
+        return "populations" in self.settings
+
+    def _need_populations(self) -> None:
+        if not self._has_populations:
+            raise InputError("A table of evidences has no parameters. Give a Study for each model.")
+
+    @property
+    def populations(self) -> pd.DataFrame:
+        """By (model, parameter): the population's mean with its 95% interval, and the sd between
+        its subjects. A model that nobody uses keeps its prior."""
+        self._need_populations()
+        posterior, over = self._tree["posterior"].dataset, ("chain", "draw")
+        means = posterior["population_mean"]
+        lower, upper = means.quantile([0.025, 0.975], over).values
+        columns = {"mean": means.mean(over), "lower": lower, "upper": upper}
+        return pd.DataFrame(
+            columns | {"sd": posterior["population_sd"].mean(over)}, _entries(means)
+        )
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """Subject x (model, parameter): posterior means, if the subject uses that model.
+
+        They are NaN where no draw attributes the subject to the model.
+        """
+        self._need_populations()
+        means = self._tree["parameters"].dataset["mean"]
+        return pd.DataFrame(means.values, means.indexes["subject"], _entries(means), copy=True)
+
     def _log_evidences(self) -> np.ndarray:
+        if self._has_populations:
+            raise InputError(
+                "Where models have populations, a subject has no evidence of its own. For the "
+                "evidence that all use one model, call compare_clusters(study, [1]) on each. For "
+                "the PyMC model, give the studies to build_model."
+            )
         return np.asarray(self._tree["constant_data"]["log_evidence"])
 
     def _by_candidate(self, values: np.ndarray) -> pd.DataFrame:
@@ -190,74 +234,17 @@ class ModelComparison(Result):
         def number(value: float, se: float, form: str) -> str:
             return f"{value:{form}} ± {se:.1g}" if sampled else f"{value:{form}}"
 
-        closing = (
-            f"Omnibus risk {number(self.omnibus_risk, self.omnibus_risk_se, '.3g')}. "
-            f"Log evidence {number(self.log_evidence, self.log_evidence_se, '.3f')}."
-        )
+        closing = f"Omnibus risk {number(self.omnibus_risk, self.omnibus_risk_se, '.3g')}."
+        if not self._has_populations:
+            closing += f" Log evidence {number(self.log_evidence, self.log_evidence_se, '.3f')}."
         if sampled:
             largest = table.filter(like="_se").to_numpy().max()
             closing += f" The table's Monte Carlo errors are at most {largest:.1g}."
         parts: list[str | pd.DataFrame] = [
             f"Comparison of {self._headline()}, {describe_method(self.settings)}",
-            table.iloc[:, :6].round(3),
+            table.iloc[:, : 6 - self._has_populations].round(3),
             closing,
         ]
+        if self._has_populations:
+            parts += ["Each model's population:", self.populations.round(3)]
         return [*parts, str(self.diagnostics)] if sampled or self.diagnostics.problems else parts
-
-
-@public_call
-def compare_models(
-    table: Any,
-    *,
-    families: Mapping[str, Sequence[Any]] | None = None,
-    prior: Any = 1.0,
-    method: str = "sampled",
-    criterion: str | None = None,
-    draws: int = 1000,
-    tune: int = 200,
-    chains: int = 4,
-    cores: int | None = None,
-    random_seed: Any = None,
-    progressbar: bool = True,
-) -> ModelComparison:
-    """Random-effects Bayesian model selection (Stephan et al. 2009, Rigoux et al. 2014).
-
-    Parameters
-    ----------
-    table : DataFrame or array, subject x model
-        Log evidences. -inf rules a model out for a subject.
-    families : mapping from names to lists of models, optional
-        Every model belongs to one. An array's models are named 0, 1, ...
-    prior : number, list or mapping by name
-        The Dirichlet count of each model, or of each family, which splits it evenly. With
-        families, a count for each model is also taken.
-    method : {"sampled", "exact", "variational"}
-        "exact" sums over all counts, for small problems. "variational" is biased, and is here to
-        reproduce SPM and VBA.
-    criterion : {"log_evidence", "bic", "aic", "negative"}, optional
-        What the values are. BIC and AIC are multiplied by -1/2, and "negative" by -1.
-    draws, tune, chains, cores, random_seed, progressbar
-        As in `pm.sample`. The result does not depend on `cores`.
-
-    Returns
-    -------
-    ModelComparison
-
-    Warns
-    -----
-    ConvergenceWarning
-        For anything in `diagnostics.problems`.
-
-    Examples
-    --------
-    >>> import pandas as pd
-    >>> table = pd.DataFrame({"simple": [-10.0, -12, -9], "rich": [-14.0, -19, -15]})
-    >>> compare_models(table, method="exact").table["exceedance"].round(2).tolist()
-    [0.94, 0.06]
-    """
-    options = make_options(method, draws, tune, chains, cores, random_seed, progressbar)
-    table = evidence_table(table, criterion)
-    space = make_space(table.columns, families, prior)
-    result = ModelComparison(infer(table, space, options, "ModelComparison"))
-    warn_doubtful(result.diagnostics.problems)
-    return result

@@ -15,6 +15,7 @@ from groupbayes.selection.exact import exact_posterior
 from groupbayes.selection.options import Options
 from groupbayes.selection.posterior import Posterior
 from groupbayes.selection.space import Space
+from groupbayes.selection.table_errors import with_table_errors
 from groupbayes.selection.variational import variational_posterior
 
 _MOST_EVIDENCE_SE = 0.1
@@ -38,11 +39,15 @@ def with_evidence_check(diagnostics: Diagnostics, se: float, what: str) -> Diagn
     return replace(diagnostics, converged=False, problems=[*diagnostics.problems, problem])
 
 
+def _factor_se(found: Posterior) -> float:
+    return float(np.hypot(found.log_evidence.se, found.null_log_evidence.se))
+
+
 def _summary(found: Posterior, space: Space, offset: float) -> xr.Dataset:
     prior = space.totals(space.prior)
     counts = prior + found.weights @ found.counts
     log_factor = found.log_evidence.value - found.null_log_evidence.value
-    log_factor_se = np.hypot(found.log_evidence.se, found.null_log_evidence.se)
+    log_factor_se = found.log_bayes_factor_se or _factor_se(found)
     risk, lead = expit(-log_factor), found.exceedance - 1 / len(prior)
     risk_se = risk * expit(log_factor) * log_factor_se
     columns = {
@@ -79,6 +84,27 @@ def _draws(found: Posterior, space: Space) -> xr.Dataset:
     return xr.Dataset(variables, coords | {by_candidate[2]: list(space.candidates)})
 
 
+def selection_groups(
+    found: Posterior, space: Space, subjects: list[Any], offset: float
+) -> dict[str, xr.Dataset]:
+    """`offset` is added to the log evidence."""
+    cells, coords = ("subject", "model"), {"subject": subjects, "model": list(space.models)}
+    errors = np.zeros(found.attributions.shape) + found.attributions_se
+    summary = _summary(found, space, offset)
+    groups = {
+        "posterior": _draws(found, space),
+        "summary": summary.assign_coords({space.candidates.name: list(space.candidates)}),
+        "subjects": xr.Dataset(
+            {"attributions": (cells, found.attributions), "attributions_se": (cells, errors)},
+            coords,
+        ),
+        "constant_data": xr.Dataset(
+            {"prior": ("model", space.prior), "candidate": ("model", space.homes)}, coords
+        ),
+    }
+    return groups | ({} if found.sample_stats is None else {"sample_stats": found.sample_stats})
+
+
 def infer(
     table: pd.DataFrame, space: Space, options: Options, kind: str, **settings: Any
 ) -> xr.DataTree:
@@ -86,32 +112,12 @@ def infer(
     values = table.to_numpy()
     best = values.max(axis=1, keepdims=True)
     found = _method(options.method)(values - best, space, options)
-    summary = _summary(found, space, best.sum())
-    cells, coords = ("subject", "model"), {"subject": list(table.index), "model": list(table)}
-    groups = {
-        "posterior": _draws(found, space),
-        "summary": summary.assign_coords({space.candidates.name: list(space.candidates)}),
-        "subjects": xr.Dataset(
-            {
-                "attributions": (cells, found.attributions),
-                "attributions_se": (cells, np.zeros(values.shape) + found.attributions_se),
-            },
-            coords,
-        ),
-        "constant_data": xr.Dataset(
-            {
-                "log_evidence": (cells, values),
-                "prior": ("model", space.prior),
-                "candidate": ("model", space.homes),
-            },
-            coords,
-        ),
-    }
-    if found.sample_stats is not None:
-        groups["sample_stats"] = found.sample_stats
-    diagnostics = with_evidence_check(
-        found.diagnostics, float(summary["log_bayes_factor_se"]), "the omnibus risk"
-    )
+    diagnostics = with_evidence_check(found.diagnostics, _factor_se(found), "the omnibus risk")
+    if "se" in table.attrs:
+        errors = pd.DataFrame(table.attrs["se"]).reindex_like(table).fillna(0).to_numpy(float)
+        found = with_table_errors(found, values, errors, space)
+    groups = selection_groups(found, space, list(table.index), best.sum())
+    groups["constant_data"]["log_evidence"] = ("subject", "model"), values
     diagnostics = replace(
         diagnostics, problems=diagnostics.problems + table.attrs.get("problems", [])
     )

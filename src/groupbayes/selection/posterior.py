@@ -26,6 +26,7 @@ class Posterior:
     frequency_se: np.ndarray | float = 0.0
     exceedance_se: np.ndarray | float = 0.0
     attributions_se: np.ndarray | float = 0.0
+    log_bayes_factor_se: float | None = None  # where the two evidences' errors are not independent
     sample_stats: xr.Dataset | None = None
     diagnostics: Diagnostics = field(default_factory=lambda: Diagnostics(True, np.nan, np.nan, []))
 

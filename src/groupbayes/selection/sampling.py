@@ -79,9 +79,14 @@ class FrequencyStep(BlockedStep):
 
 
 @cache
-def _mean_exceedance() -> Any:
+def _compiled_exceedance() -> Any:
     alpha = pt.tensor4("alpha")  # chain, draw, sweep, candidate
     return pytensor.function([alpha], Exceedance()(alpha).mean(axis=2))
+
+
+def mean_exceedance(alpha: np.ndarray) -> np.ndarray:
+    """Through the Op, and over the sweeps of (chain, draw, sweep, candidate)."""
+    return _compiled_exceedance()(alpha)
 
 
 def _label_draws(
@@ -107,7 +112,7 @@ def _label_draws(
     return counts, mean, np.sqrt(np.maximum(second / draws - mean**2, 0) / (spare or np.nan))
 
 
-def _errors(draws: np.ndarray) -> np.ndarray:
+def mean_errors(draws: np.ndarray) -> np.ndarray:
     """ArviZ's Monte Carlo errors of the means, and 0 for series that never move."""
     return np.where(np.ptp(draws, axis=(0, 1)) < 1e-12, 0.0, statistic("mcse", draws))
 
@@ -144,7 +149,7 @@ def sampled_posterior(log_evidence: np.ndarray, space: Space, options: Options) 
         urn, slides, space, frequencies, sweeps, options.seed
     )
     alpha = counts + space.totals(space.prior)
-    exceedances = _mean_exceedance()(alpha)
+    exceedances = mean_exceedance(alpha)
     null = equal_frequency_evidence(log_evidence)
     if space.has_families:
         null = estimate_evidence(family_urn([log_evidence], space, True), stream(options.seed, 4))
@@ -159,8 +164,8 @@ def sampled_posterior(log_evidence: np.ndarray, space: Space, options: Options) 
         null_log_evidence=null,
         frequency_draws=frequencies,
         exceedance_draws=exceedances,
-        frequency_se=_errors(alpha.mean(axis=2) / alpha[0, 0, 0].sum()),
-        exceedance_se=_errors(exceedances),
+        frequency_se=mean_errors(alpha.mean(axis=2) / alpha[0, 0, 0].sum()),
+        exceedance_se=mean_errors(exceedances),
         attributions_se=attributions_se,
         sample_stats=raw["sample_stats"].to_dataset(),
         diagnostics=diagnose(checked.to_dataset(name="frequency"), "Raise draws and tune."),

@@ -18,6 +18,7 @@ from groupbayes.subjects.protocol import (
     Subjects,
     for_sampling,
 )
+from groupbayes.subjects.units import scales_of
 
 
 def by_subject(values: xr.DataArray, subjects: Sequence[str]) -> pd.Series:
@@ -52,6 +53,7 @@ class LinkedSubjects:
     ) -> None:
         self.names, self.parameters = tuple(names), parameters
         self.parts, self._sessions = tuple(parts), list(sessions)
+        self.scales = scales_of(parts[0].subjects)
         self.is_gaussian = all(part.subjects.is_gaussian for part in parts)
         self.cost = sum(part.subjects.cost * len(part.owners) for part in parts) / len(names)
 

@@ -1,4 +1,4 @@
-"""Subjects' own log-likelihoods as a PyTensor Op, for any kind that has a `gradient`."""
+"""Subjects' own log-likelihoods as a PyTensor Op. Its gradient is rough if theirs is."""
 
 import secrets
 from collections.abc import Callable
@@ -23,7 +23,8 @@ _SUBJECTS: WeakValueDictionary[int, Any] = WeakValueDictionary()
 
 def _compute(theta: np.ndarray, key: Any, gradient: bool) -> np.ndarray:
     subjects = _SUBJECTS[int(key)]
-    found = subjects.gradient(theta)[1] if gradient else subjects.log_likelihood(theta)[:, None]
+    slopes = getattr(subjects, "gradient", subjects.rough_gradient)
+    found = slopes(theta)[1] if gradient else subjects.log_likelihood(theta)[:, None]
     return np.ascontiguousarray(found)
 
 
@@ -68,7 +69,11 @@ def _compile(op: LogLikelihoods, **kwargs: Any) -> tuple[Callable[..., np.ndarra
     return log_likelihoods, source_version(__file__)
 
 
-def add_likelihood(subjects: Any, theta: Any) -> None:
+def log_likelihoods(subjects: Any, theta: Any) -> Any:
     key = secrets.randbits(62)
     values = LogLikelihoods(subjects, key, False)(theta, pytensor.shared(np.array(key), "model"))
-    pm.Potential("likelihood", values[:, 0], dims="subject")
+    return values[:, 0]
+
+
+def add_likelihood(subjects: Any, theta: Any) -> None:
+    pm.Potential("likelihood", log_likelihoods(subjects, theta), dims="subject")

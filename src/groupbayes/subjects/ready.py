@@ -8,7 +8,9 @@ from groupbayes.subjects.specification import models_folder
 
 
 def ready_model(name: str) -> Any:
-    """The module "drug" or "learning". Its `study(data)` gives a `Study`.
+    """The module "drug" or "learning", whose `study(data)` gives a `Study`, or "iowa".
+
+    That has three models of the Iowa gambling task, which its `studies(trials)` gives by name.
 
     Each is short, and meant to be copied as the start of your own.
 

@@ -10,6 +10,7 @@ from groupbayes.core.labels import check_joinable
 from groupbayes.subjects.estimates import GaussianSubjects
 from groupbayes.subjects.linked import LinkedSubjects, Part
 from groupbayes.subjects.protocol import Parameters, Subjects, change_name
+from groupbayes.subjects.units import session_loadings
 
 type Recorded = tuple[Subjects, Parameters]  # a study's subjects, and the priors in force
 
@@ -151,9 +152,8 @@ def joined_sessions(sessions: Mapping[str, Recorded]) -> LinkedSubjects:
         np.tile(priors.variance, count),
         np.tile(priors.clustered, count),
     )
-    loadings = np.column_stack([np.ones(count), np.eye(count)[:, 1:] - 1 / count])
     matrices = [
         np.kron(row, _selection(own.names, priors.names))
-        for row, (_, own) in zip(loadings, sessions.values(), strict=True)
+        for row, (_, own) in zip(session_loadings(count), sessions.values(), strict=True)
     ]
     return _linked(sessions, parameters, matrices, labels)

@@ -18,6 +18,7 @@ from groupbayes.subjects.linked import LinkedSubjects
 from groupbayes.subjects.protocol import Parameters, Subjects, prior_moments
 from groupbayes.subjects.repeats import Recorded, joined_runs, joined_sessions
 from groupbayes.subjects.rest.arrays import rest_subjects
+from groupbayes.subjects.units import Units, scales_of
 
 
 def _recorded(what: str, labels: Sequence[Any], studies: Sequence[Any]) -> dict[str, Recorded]:
@@ -45,8 +46,9 @@ class Study:
     """Subjects who share one model.
 
     Make one with `read_study`, `simulate`, or one of the methods `from_arrays`, `from_rest`,
-    `from_estimates`, `from_ode` and `from_likelihood`. `from_runs` and `from_sessions` join studies
-    of the same subjects. A study never changes: its methods return a new one.
+    `from_bids`, `from_estimates`, `from_ode`, `from_likelihood` and `from_pymc`. `from_runs` and
+    `from_sessions` join studies of the same subjects. A study never changes: its methods return a
+    new one.
     """
 
     def __init__(
@@ -198,7 +200,7 @@ class Study:
         rhs: Callable[..., Any],
         initial: Callable[..., Any],
         observe: Callable[..., Any],
-        priors: Mapping[str, tuple[float, float]],
+        priors: Mapping[str, Any],
         *,
         observed: str | Sequence[str],
         time: str = "time",
@@ -222,7 +224,8 @@ class Study:
             `rhs(t, x, p, c)` gives dx/dt, `initial(p, c)` gives x at `start_time`, and
             `observe(t, x, p, c)` gives the mean of each observed column. They read a parameter as
             `p.name` and a constant as `c.name`. Tuples are the fastest to return.
-        priors : mapping from each parameter to its Normal prior, as (mean, sd)
+        priors : mapping from each parameter to its prior
+            A Normal prior as (mean, sd), or a continuous PyMC distribution: `pm.Beta.dist(2, 2)`.
         observed, time, subject, constants : str, or list of str
             Columns. A constant has one value for each subject, such as a dose.
         start_time : float
@@ -256,9 +259,10 @@ class Study:
     def from_likelihood(
         cls,
         data: Any,
-        log_likelihood: Callable[..., float],
-        priors: Mapping[str, tuple[float, float]],
+        log_likelihood: Callable[..., Any],
+        priors: Mapping[str, Any],
         *,
+        simulate: Callable[..., Any] | None = None,
         subject: str | None = None,
         compiled: bool = True,
     ) -> "Study":
@@ -269,14 +273,44 @@ class Study:
         data : DataFrame or path
             A row for each trial, with a column of subjects.
         log_likelihood : function
-            `log_likelihood(p, data)` gives one subject's total, with every constant. It reads a
-            parameter as `p.name`, and a numeric column as `data.name`, or loops over the rows.
+            `log_likelihood(p, data)` gives one subject's total, or one value a trial, with every
+            constant. It reads a parameter as `p.name`, and a numeric column as `data.name`, or
+            loops over the rows.
+        simulate : function, optional
+            `simulate(p, data, rng)` gives new responses, as {column: values}. A fit then has
+            posterior predictive draws, and the study can test recovery.
         priors, subject, compiled
             As in `from_ode`.
         """
-        from groupbayes.subjects.custom.likelihood import likelihood_subjects
+        from groupbayes.subjects.custom.row_likelihood import likelihood_subjects
 
-        return cls(likelihood_subjects(data, log_likelihood, priors, subject, compiled))
+        return cls(likelihood_subjects(data, log_likelihood, priors, subject, compiled, simulate))
+
+    @classmethod
+    def from_pymc(
+        cls,
+        data: Any,
+        build: Callable[..., Any],
+        *,
+        simulate: Callable[..., Any] | None = None,
+        subject: str | None = None,
+    ) -> "Study":
+        """Subjects who each have a PyMC model. Gradients come from automatic differentiation.
+
+        Parameters
+        ----------
+        data : DataFrame or path
+            A row for each trial, with a column of subjects.
+        build : function
+            `build(data)` gives the `pm.Model` of one subject, from a DataFrame of its rows. The
+            free variables are the parameters, and need independent, continuous priors. Observed
+            variables and potentials are the likelihood.
+        simulate, subject
+            As in `from_likelihood`.
+        """
+        from groupbayes.subjects.custom.pymc_likelihood import pymc_subjects
+
+        return cls(pymc_subjects(data, build, subject, simulate))
 
     @classmethod
     def from_runs(cls, runs: Sequence["Study"]) -> "Study":
@@ -336,9 +370,16 @@ class Study:
 
     @property
     def priors(self) -> pd.DataFrame:
-        """Each parameter's prior mean and SD, and whether it is clustered by default."""
+        """Each parameter's prior mean and SD, and whether it is clustered by default.
+
+        A prior that is not Normal is named in a further column, distribution, in place of those.
+        """
         names, mean, variance, clustered = vars(self._parameters).values()
         columns = {"mean": mean, "sd": np.sqrt(variance), "clustered": clustered}
+        if units := self._units:
+            columns |= {key: np.where(units.scored, np.nan, columns[key]) for key in ("mean", "sd")}
+            texts = self._subjects.describe()["distributions"]
+            columns["distribution"] = [texts.get(name, "") for name in names]
         return pd.DataFrame(columns, pd.Index(names, name="parameter"))
 
     def with_priors(
@@ -360,7 +401,13 @@ class Study:
         """
         mean, variance = self._parameters.mean.copy(), self._parameters.variance.copy()
         for pattern, prior in (priors or {}).items():
-            chosen, moments = self._parameters.select(pattern), prior_moments(pattern, prior)
+            chosen = self._parameters.select(pattern)
+            if hasattr(prior, "owner") or np.any(chosen & self._units.scored):
+                raise InputError(
+                    f"with_priors swaps one Normal prior for another. Give that of {pattern} in "
+                    "priors=, where the study is made."
+                )
+            moments = prior_moments(pattern, prior)
             levels = chosen & (np.arange(len(chosen)) < len(chosen) // self._session_count)
             mean[levels if levels.any() else chosen] = moments[0]
             variance[self._with_changes(levels) if levels.any() else chosen] = moments[1]
@@ -386,6 +433,10 @@ class Study:
     @property
     def _session_count(self) -> int:
         return len(self._subjects.describe().get("sessions", [None]))
+
+    @property
+    def _units(self) -> Units:
+        return Units(self._parameters.names, scales_of(self._subjects), self._session_count)
 
     def _with_changes(self, mask: np.ndarray) -> np.ndarray:
         """A mask of parameters in which each one goes together with its changes."""
@@ -413,19 +464,26 @@ class Study:
             Such as `fit.parameters`. A DataFrame is matched by name.
         """
         subjects: Any = self._subjects
-        names = list(self._parameters.names)
         if not hasattr(self._recording, "predicted_tables"):
             raise InputError("Only a task DCM study or an ODE study predicts time series.")
+        tables = subjects.predicted_tables(self._theta(parameters))
+        return dict(zip(subjects.names, tables, strict=True))
+
+    def _theta(self, parameters: Any) -> np.ndarray:
+        """From a user's table, in the user's units."""
+        names = list(self._parameters.names)
         if isinstance(parameters, pd.DataFrame):
             parameters = parameters.reindex(index=self.subjects, columns=names)
         theta = real_array("parameters", parameters)
-        if theta.shape != (len(self), len(names)) or not np.isfinite(theta).all():
+        if fits := theta.shape == (len(self), len(names)):
+            theta = self._units.scores(theta)
+        if not fits or not np.isfinite(theta).all():
             raise InputError(
-                f"parameters needs a finite value for each of {len(self)} subjects and for "
-                f"{listing(names, 40)}; got shape {theta.shape} with "
+                f"parameters needs a value that its prior allows for each of {len(self)} subjects "
+                f"and for {listing(names, 40)}; got shape {theta.shape} with "
                 f"{np.sum(~np.isfinite(theta))} missing."
             )
-        return dict(zip(subjects.names, subjects.predicted_tables(theta), strict=True))
+        return theta
 
     def __len__(self) -> int:
         return len(self._subjects.names)

@@ -133,7 +133,7 @@ def evidence_table(table: Any, criterion: str | None = None, chosen: bool = Fals
     given = criterion if factor != 1 else earlier or criterion
     checked.attrs = {"criterion": given} if given else {}
     attrs = table.attrs if isinstance(table, pd.DataFrame) else {}
-    checked.attrs |= {"problems": attrs["problems"]} if attrs.get("problems") else {}
+    checked.attrs |= {name: attrs[name] for name in ("problems", "se") if attrs.get(name)}
     strangers = _strangers(checked)
     if not chosen and (unvouched := [n for n in strangers if n not in attrs.get("vouched", [])]):
         if named := [name for name in unvouched if bare(name) in _NOT_MODELS]:

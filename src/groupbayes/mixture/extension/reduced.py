@@ -36,8 +36,7 @@ _ANY_COUNT = 10**9
 def check_origin(model: Any, hierarchy: Hierarchy) -> None:
     """Refuses a model that was built with other arguments than those of the fit."""
     built = origin_of(model).hierarchy
-    measured = {name: getattr(hierarchy.prior, name) for name in ("resolution", "blur")}
-    built = replace(built, prior=built.prior._replace(**measured))
+    built = replace(built, prior=built.prior._replace(blur=hierarchy.prior.blur))
     own, asked = model_settings(built), model_settings(hierarchy)
     words = {"cluster_prior": "prior", "priors": "study", "subject_model": "study"}
     other = [words.get(name, name) for name in asked if own[name] != asked[name]]

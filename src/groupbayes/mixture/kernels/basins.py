@@ -118,11 +118,10 @@ class Basin(NamedTuple):
 
 
 def mismatch(prior: Prior, means: np.ndarray, parts: Parts) -> tuple[float, np.ndarray]:
-    """The square of the distance in typical SDs, and the order of `parts` that makes it least."""
+    """The square of the distance in blurred SDs, and the order of `parts` that makes it least."""
     if len(means) != len(parts.means):
         return np.inf, np.zeros(0, np.int64)
-    gaps = (means[:, None] - parts.means) / (
-        prior.within_sd * np.exp(parts.scale * prior.learns_scale)
-    )
-    rows, order = linear_sum_assignment(costs := np.sum(gaps**2, axis=2))
+    sds = prior.within_sd * np.exp(parts.scale * prior.learns_scale)
+    squares = (means[:, None] - parts.means) ** 2 / (sds**2 + prior.blur.diagonal())
+    rows, order = linear_sum_assignment(costs := squares.sum(axis=2))
     return float(costs[rows, order].sum()), order

@@ -24,8 +24,9 @@ SCATTER, UNLIKENESS, NU = range(3)  # the places in `hyper`
 # A bend grows as exp(2 u) of its coordinate u from unit / d^2, and evenly beyond the knee. So most
 # are negligible, and a large one needs no shorter steps than the rest.
 BEND_UNIT, BEND_KNEE = 0.01, 0.03
-BEND_REACH = 0.5  # it moves a typical subject by at most this many `between_sd`
-EDGE_POWER = 6  # of the reliability, in a flat tail
+BEND_REACH = 0.7  # it moves a typical subject by at most this many `between_sd`
+RESOLVED = 0.25  # times the blur: about the square of the finest detail that the data show
+DETAIL_POWER = 6  # of the reliability, in a flat tail and in a bend's limit
 MOST_UNLIKENESS = 0.5  # beyond it, one cluster thins to a sheet while another collects the rest
 TIE_STRETCH = 6.0  # how much more the logits of the clusters' ties vary than their log SDs
 _own_sd = inner(own_sd)
@@ -188,7 +189,7 @@ def reliability_of(prior: Prior, parts: Parts, j: int) -> float:
     It limits ties, bends and flatness. Without it, weak data let a cluster thin to a curved sheet
     that no subject shows, and along which no chain can move.
     """
-    return 1 / (1 + (prior.resolution[j] / prior.within_sd[j]) ** 2 * math.exp(-2 * parts.scale[j]))
+    return 1 / (1 + RESOLVED * prior.blur[j, j] / typical_sd(prior, parts, j) ** 2)
 
 
 @inner
@@ -196,9 +197,9 @@ def tail_of(prior: Prior, parts: Parts, j: int) -> tuple[float, float, float]:
     """With its derivatives by its coordinate and by the scale. Only sharp data can show edges."""
     most = HEAVIEST if parts.tail[j] > 0 else FLATTEST
     reliability = 1.0 if parts.tail[j] > 0 else reliability_of(prior, parts, j)
-    squeezed, factor = math.tanh(parts.tail[j] / most), reliability**EDGE_POWER
+    squeezed, factor = math.tanh(parts.tail[j] / most), reliability**DETAIL_POWER
     tail = most * squeezed * factor
-    return tail, (1 - squeezed**2) * factor, 2 * EDGE_POWER * tail * (1 - reliability)
+    return tail, (1 - squeezed**2) * factor, 2 * DETAIL_POWER * tail * (1 - reliability)
 
 
 @helper
@@ -226,7 +227,7 @@ def bend_limits(prior: Prior, parts: Parts) -> np.ndarray:
     """That of bend (j, k) is found[0, j] found[1, k]."""
     found = np.empty((2, len(parts.scale)))
     for j, scale in enumerate(parts.scale):
-        found[1, j] = reliability_of(prior, parts, j) ** 2
+        found[1, j] = reliability_of(prior, parts, j) ** DETAIL_POWER
         found[0, j] = (
             found[1, j] * BEND_REACH * prior.between_sd[j] / (prior.within_sd[j] * math.exp(scale))
         )
@@ -288,7 +289,7 @@ def population_of(prior: Prior, position: np.ndarray) -> Population:
         found.log_roots[k] = linalg.half_log_determinant(root)
     scatter = scatter_of(prior, parts)
     for n, deviation in enumerate(parts.deviations):
-        found.spreads[n] = math.exp(scatter * deviation * (1 + scatter * deviation / 3))
+        found.spreads[n] = math.exp(scatter * deviation)
         if parts.outliers[n]:
             found.spreads[n] = math.inf
     return found

@@ -27,9 +27,9 @@ def _log_occupied_prior(log_prior: np.ndarray, subjects: int, concentration: flo
     return sums[1:] + logsumexp(np.where(occupied <= count, log_prior + terms, -np.inf), axis=1)
 
 
-def occupied_prior(most: int, subjects: int, concentration: float) -> np.ndarray:
-    """The prior probability that 1 to `most` clusters have members, where K is learned."""
-    return np.exp(_log_occupied_prior(log_count_prior(most), subjects, concentration))
+def occupied_prior(log_prior: np.ndarray, subjects: int, concentration: float) -> np.ndarray:
+    """The prior probability that 1, 2, ... clusters have members, given the prior of K."""
+    return np.exp(_log_occupied_prior(log_prior, subjects, concentration))
 
 
 def log_no_empty_prior(clusters: int, subjects: int, concentration: float) -> float:

@@ -5,6 +5,7 @@ term adds its derivatives to `slopes`, by the population, or to `out`, by the po
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,6 @@ BEND_FREEDOM, BEND_SCALE = 7, 0.85  # of the Student t prior of the bends' coord
 GAP_POWER = 12
 GAP_GROWTH = 1.0  # of the gap's square, with each further parameter that differs
 FLAT_WIDENING = 1.5  # a flat cluster counts as wider, so that two which touch have no gap
-SPREAD_WIDENING = 1.5  # the subjects' spreads multiply an SD by about exp(this x scatter^2)
 _LOG_2PI = math.log(2 * math.pi)
 
 
@@ -163,6 +163,16 @@ def _correlations(prior: Prior, parts: Parts, out: Parts) -> float:
     return total + nu * rate + pairs * math.log(unit)
 
 
+def gap_square(gap: float, clusters: Any, differing: Any) -> Any:
+    """The gap grows with a cluster's mean number of neighbours in a row, because a row of close
+    clusters can imitate any smooth density. It also grows with the number of parameters that
+    differ, or else slight differences in many would pad it out."""
+    return (gap * (2 - 2 / clusters)) ** 2 + GAP_GROWTH * (differing - 1)
+
+
+_gap_square = inner(gap_square)
+
+
 @helper
 def log_gaps(
     prior: Prior,
@@ -175,8 +185,7 @@ def log_gaps(
     """-(gap / distance)^12 for each pair of clusters: a non-local prior (Fuquene et al. 2019).
 
     The distance between the means is Mahalanobis's, under the pair's average covariance plus the
-    blur: a gap that no data could show is none. The gap grows with the number of `differing`
-    parameters, or else slight differences in many would pad it out.
+    blur: a gap that no data could show is none.
     """
     (clusters, size), total = population.means.shape, 0.0
     if clusters == 1 or prior.gap == 0:
@@ -185,8 +194,8 @@ def log_gaps(
     for j in range(size):
         flatness[j] = 1 + FLAT_WIDENING * max(-population.tail[j], 0.0)
     widths, scatter = np.empty((clusters, size)), scatter_of(prior, parts)
-    spread = math.exp(SPREAD_WIDENING * scatter**2)
-    by_scatter = 2 * SPREAD_WIDENING * scatter * scatter_slope(prior, parts)
+    spread = math.exp(scatter**2)  # their root mean square
+    by_scatter = 2 * scatter * scatter_slope(prior, parts)
     for k in range(clusters):
         for j in range(size):
             widths[k, j] = population.sds[k, j] * spread * math.sqrt(flatness[j])
@@ -194,7 +203,7 @@ def log_gaps(
         for i in range(size):
             for j in range(size):
                 covariances[k, i, j] = widths[k, i] * widths[k, j] * correlation[i, j]
-    least = prior.gap**2 + GAP_GROWTH * (differing - 1) * prior.is_sparse
+    least = _gap_square(prior.gap, clusters, differing if prior.is_sparse else 1)
     pooled, pull, along = np.empty((size, size)), np.empty(size), np.empty(size)
     for k in range(clusters):
         for other in range(k):

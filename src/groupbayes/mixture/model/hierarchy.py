@@ -13,7 +13,7 @@ from groupbayes.mixture.model.covariates import Covariates, formula_of, make_cov
 from groupbayes.mixture.model.formula import Formula
 from groupbayes.mixture.model.prior import GAUSSIAN, ClusterPrior, filled_prior
 from groupbayes.mixture.model.separation import log_separation
-from groupbayes.mixture.model.sharpness import blur_of, resolution_of
+from groupbayes.mixture.model.sharpness import blur_of
 from groupbayes.mixture.model.state import Modes, Prior
 from groupbayes.subjects.protocol import Parameters, Subjects
 from groupbayes.subjects.study import Study
@@ -61,9 +61,7 @@ class Hierarchy:
         """Those under the fixed priors, `alone`, say what one subject's data can show."""
         prior, clustered = self.prior, self.parameters.clustered
         covariances = np.linalg.inv(alone.precision[0])[:, clustered][:, :, clustered]
-        if prior.learns_shape:
-            prior = prior._replace(resolution=resolution_of(covariances))
-        if prior.gap > 0:
+        if prior.learns_shape or prior.gap > 0:
             prior = prior._replace(blur=blur_of(covariances, self.parameters.variance[clustered]))
         return replace(
             self, modes=modes, prior=with_counts(prior, self.clusters, self.learns_count)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from groupbayes.mixture.model.shape import bend, own_sd, spread_of, warp
+from groupbayes.mixture.model.shape import bend, own_sd, warp
 from groupbayes.mixture.model.state import Population
 
 _FOR_COVARIANCES, _FOR_HIGHER_MOMENTS = 7, 12  # log2 of the pairs of points
@@ -35,7 +35,7 @@ def _shaped_points(population: Population, correlation: np.ndarray, log_pairs: i
 
 def _own_sds(population: Population, scatter: float, k: int) -> tuple[np.ndarray, np.ndarray]:
     """(node, parameter), over the subjects' spreads, and the nodes' weights."""
-    sds = own_sd(population.sds[k], spread_of(scatter * _DEVIATIONS)[:, None], population.reach)
+    sds = own_sd(population.sds[k], np.exp(scatter * _DEVIATIONS)[:, None], population.reach)
     return sds, _DEVIATION_WEIGHTS / _DEVIATION_WEIGHTS.sum()
 
 

@@ -179,7 +179,6 @@ def filled_prior(given: ClusterPrior, parameters: Parameters, design: np.ndarray
         grand_sd=positive("grand_sd", sd),
         between_sd=positive("between_sd", _BETWEEN_SD * sd),
         within_sd=within_sd,
-        resolution=np.zeros(size),
         blur=np.zeros((size, size)),
         scale_shape=positive("scale_shape", np.full(size, shape)),
         scale_correlation=correlation,

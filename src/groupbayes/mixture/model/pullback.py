@@ -6,6 +6,7 @@ import numpy as np
 
 from groupbayes.mixture.model.coordinates import (
     BEND_KNEE,
+    DETAIL_POWER,
     MOST_UNLIKENESS,
     NU,
     SCATTER,
@@ -104,7 +105,9 @@ def _pull_shape(
     prior: Prior, parts: Parts, population: Population, slopes: Population, out: Parts
 ) -> None:
     size, scatter, by_scatter = len(prior.mean), scatter_of(prior, parts), 0.0
-    limits = bend_limits(prior, parts)
+    limits, by_scales = bend_limits(prior, parts), np.empty(size)
+    for j in range(size):
+        by_scales[j] = 2 * DETAIL_POWER * (1 - reliability_of(prior, parts, j))
     for j in range(size):
         out.skew[j] += slopes.skew[j] * (1 - (population.skew[j] / MOST_SKEW) ** 2)
         _, by_own, by_scale = tail_of(prior, parts, j)
@@ -117,12 +120,11 @@ def _pull_shape(
             slope = 2 * BEND_KNEE * (up / (1 + up) + down / (1 + down)) * room * math.sqrt(room)
             out.bends[j, k] += slopes.bends[j, k] * slope
             by_limit = slopes.bends[j, k] * bend * (1 - room)
-            out.scale[j] += by_limit * (3 - 4 * math.sqrt(limits[1, j]))
-            out.scale[k] += by_limit * (4 - 4 * math.sqrt(limits[1, k]))
+            out.scale[j] += by_limit * (by_scales[j] - 1)
+            out.scale[k] += by_limit * by_scales[k]
     for n, deviation in enumerate(parts.deviations):
-        by_product = slopes.spreads[n] * (1 + 2 * scatter * deviation / 3)
-        out.deviations[n] += by_product * scatter
-        by_scatter += by_product * deviation
+        out.deviations[n] += slopes.spreads[n] * scatter
+        by_scatter += slopes.spreads[n] * deviation
     out.hyper[SCATTER] += by_scatter * scatter_slope(prior, parts)
 
 

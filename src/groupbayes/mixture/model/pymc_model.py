@@ -71,33 +71,36 @@ def _clustered_theta(hierarchy: Hierarchy, transform: Scaled, with_labels: bool)
     )
 
 
-def pymc_model(hierarchy: Hierarchy, with_labels: bool = False) -> pm.Model:
-    parameters = hierarchy.parameters
+def add_subjects(hierarchy: Hierarchy, with_labels: bool = False) -> Any:
+    """Add the population and `theta` to the model in context."""
+    parameters, model, parts = hierarchy.parameters, pm.modelcontext(None), []
     inside, outside = parameters.only(parameters.clustered), parameters.only(~parameters.clustered)
-    with pm.Model(
-        coords={"subject": hierarchy.subjects.names, "parameter": parameters.names}
-    ) as model:
-        parts = []
-        if inside.names:
-            clusters = np.arange(1, hierarchy.clusters + 1)
-            model.add_coords(
-                {"cluster": clusters, "clustered": inside.names, "clustered_2": inside.names}
+    model.add_coords({"subject": hierarchy.subjects.names, "parameter": parameters.names})
+    if inside.names:
+        clusters = np.arange(1, hierarchy.clusters + 1)
+        model.add_coords(
+            {"cluster": clusters, "clustered": inside.names, "clustered_2": inside.names}
+        )
+        parts.append(_clustered_theta(hierarchy, Scaled(inside), with_labels))
+    if outside.names:
+        model.add_coord("unclustered", outside.names)
+        parts.append(
+            pm.Normal(
+                "unclustered_theta",
+                outside.mean,
+                np.sqrt(outside.variance),
+                dims=("subject", "unclustered"),
+                default_transform=Scaled(outside),
             )
-            parts.append(_clustered_theta(hierarchy, Scaled(inside), with_labels))
-        if outside.names:
-            model.add_coord("unclustered", outside.names)
-            sd = np.sqrt(outside.variance)
-            parts.append(
-                pm.Normal(
-                    "unclustered_theta",
-                    outside.mean,
-                    sd,
-                    dims=("subject", "unclustered"),
-                    default_transform=Scaled(outside),
-                )
-            )
-        order = np.argsort(np.argsort(~parameters.clustered, kind="stable"))
-        theta = pt.concatenate(parts, axis=1)[:, order]
-        hierarchy.subjects.observe(pm.Deterministic("theta", theta, dims=("subject", "parameter")))
+        )
+    theta = pt.concatenate(parts, axis=1)[
+        :, np.argsort(np.argsort(~parameters.clustered, kind="stable"))
+    ]
+    return pm.Deterministic("theta", theta, dims=("subject", "parameter"))
+
+
+def pymc_model(hierarchy: Hierarchy, with_labels: bool = False) -> pm.Model:
+    with pm.Model() as model:
+        hierarchy.subjects.observe(add_subjects(hierarchy, with_labels))
     record_origin(model, hierarchy)
     return model

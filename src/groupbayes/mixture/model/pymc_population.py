@@ -12,9 +12,10 @@ from groupbayes.mixture.model.coordinates import (
     BEND_KNEE,
     BEND_REACH,
     BEND_UNIT,
-    EDGE_POWER,
+    DETAIL_POWER,
     MOST_UNLIKENESS,
     NU,
+    RESOLVED,
     SCATTER,
     TIE_STRETCH,
     UNLIKENESS,
@@ -31,7 +32,6 @@ from groupbayes.mixture.model.shape import (
     MOST_SCATTER,
     MOST_SKEW,
     own_sd,
-    spread_of,
 )
 from groupbayes.mixture.model.state import Prior
 
@@ -55,7 +55,7 @@ def _weights(hierarchy: Hierarchy) -> Any:
         return pm.Dirichlet("weights", counts, dims="cluster")
     log_prior = log_count_prior(len(counts))
     further = pm.Categorical("further_components", np.exp(log_prior))
-    # Each number of clusters keeps its prior, however often the gaps rule its draws out.
+    # A number of clusters keeps its prior, unless the gaps rule out nearly all of its draws.
     normalisers = pt.as_tensor(hierarchy.prior.log_counts[1:-1] - log_prior)
     pm.Potential("gap_normaliser", normalisers[further])
     in_use = np.arange(len(counts)) < pm.Deterministic("components", further + 1)
@@ -87,7 +87,7 @@ def _raman_clusters(prior: Prior, weights: Any) -> Clusters:
 
 def _means(prior: Prior, weights: Any, clusters: int) -> tuple[Any, Any]:
     """With the square of the gap that they need."""
-    least = prior.gap**2
+    differing = 1
     means = pm.Normal("grand_mean", prior.mean, prior.grand_sd, dims="clustered")[None]
     if clusters > 1:
         offsets = pm.Normal("offsets", 0.0, prior.between_sd, dims=_MATRICES[:2])
@@ -95,8 +95,9 @@ def _means(prior: Prior, weights: Any, clusters: int) -> tuple[Any, Any]:
         if prior.is_sparse:  # each number of them from 1 to d is equally probable
             differs = pm.Bernoulli("differs", pm.Beta("share_that_differs", 1, 1), dims="clustered")
             pm.Potential("some_differ", pt.log(differs.max()))
-            offsets, least = offsets * differs, least + density.GAP_GROWTH * (differs.sum() - 1)
+            offsets, differing = offsets * differs, differs.sum()
         means = means + offsets
+    least = density.gap_square(prior.gap, pt.sum(weights > 0), differing)
     return pm.Deterministic("cluster_mean", means, dims=_MATRICES[:2]), least
 
 
@@ -120,7 +121,8 @@ def _shape(prior: Prior, typical_sd: Any, reliability: Any) -> tuple[Any, Any, A
         pm.Logistic(f"raw_{name}", 0, density.SHAPE_SCALE, dims="clustered")
         for name in ("skew", "tail")
     )
-    flat = FLATTEST * pt.tanh(tail / FLATTEST) * reliability**EDGE_POWER
+    detail = reliability**DETAIL_POWER
+    flat = FLATTEST * pt.tanh(tail / FLATTEST) * detail
     skew = MOST_SKEW * pt.tanh(skew / MOST_SKEW)
     tail = pt.switch(tail > 0, HEAVIEST * pt.tanh(tail / HEAVIEST), flat)
     raw = pm.StudentT(
@@ -128,7 +130,7 @@ def _shape(prior: Prior, typical_sd: Any, reliability: Any) -> tuple[Any, Any, A
     )
     least = np.log(BEND_UNIT / (2 * BEND_KNEE * size**2))
     bends = BEND_KNEE * (pt.softplus(least + 2 * raw) - pt.softplus(least - 2 * raw))
-    limits = (BEND_REACH * prior.between_sd / typical_sd * reliability**2)[:, None] * reliability**2
+    limits = pt.outer(BEND_REACH * prior.between_sd / typical_sd * detail, detail)
     return skew, tail, bends / pt.sqrt(1 + (bends / limits) ** 2)
 
 
@@ -157,7 +159,7 @@ def _default_clusters(prior: Prior, weights: Any, clusters: int) -> Clusters:
     reach = 2 * prior.between_sd**2
     sds = own_sd(typical_sd, pt.exp(stretches[:, :size] + stretches[:, -1:]), reach)
     logits = pm.Normal("raw_ties", density.TIE_MEAN, density.TIE_SD, dims="clustered")
-    reliability = 1 / (1 + (prior.resolution / typical_sd) ** 2)
+    reliability = 1 / (1 + RESOLVED * prior.blur.diagonal() / typical_sd**2)
     ties = pt.sqrt(reliability) * pt.sigmoid(logits + TIE_STRETCH * stretches[:, size:-1])
     tied = ties[:, None] * ties[:, :, None] * _correlation(prior) * (1 - np.eye(size))
     whiteners = pt.linalg.inv(pt.linalg.cholesky(np.eye(size) + tied))
@@ -166,7 +168,7 @@ def _default_clusters(prior: Prior, weights: Any, clusters: int) -> Clusters:
     found = Clusters(weights, means, sds[:, None], whiteners)
     if prior.learns_shape:
         scatter = MOST_SCATTER * pt.tanh(pm.HalfNormal("raw_scatter", density.SCATTER_SD))
-        spreads = spread_of(scatter * pm.Normal("deviations", dims="subject"))[:, None]
+        spreads = pt.exp(scatter * pm.Normal("deviations", dims="subject"))[:, None]
         own = own_sd(found.sds, spreads, reach)
         found = found._replace(
             sds=own,
@@ -174,7 +176,7 @@ def _default_clusters(prior: Prior, weights: Any, clusters: int) -> Clusters:
             outlier_sds=pt.sqrt(sds**2 + reach),
         )
         flatness = 1 + density.FLAT_WIDENING * pt.maximum(-found.shape[1], 0)
-        sds = sds * pt.sqrt(flatness) * pt.exp(density.SPREAD_WIDENING * scatter**2)
+        sds = sds * pt.sqrt(flatness) * pt.exp(scatter**2)
     if clusters > 1 and prior.gap > 0:
         _gaps(prior, found, sds, np.eye(size) + tied, least, clusters)
     return found

@@ -1,6 +1,7 @@
 """The chance that clusters lie apart, which normalises their prior. It is found by simulation.
 
-Without it a larger K would pay twice: once for its own prior, and once for needing gaps.
+Without it a larger K would pay twice: once for its own prior, and once for needing gaps. Where
+the priors and the data's blur leave hardly any room for gaps, K does pay for that.
 """
 
 import math
@@ -34,6 +35,7 @@ from groupbayes.numerics.simd import compiled, helper
 from groupbayes.numerics.streams import kernel_stream
 
 _WORK = 100_000  # draws times parameters
+_LITTLE_ROOM = 0.02  # a chance
 
 
 @helper
@@ -83,12 +85,23 @@ def _log_factors(
     return logs
 
 
-def log_separation(prior: Prior, counts: np.ndarray) -> float:
+def _chance(prior: Prior, counts: np.ndarray) -> float:
     """For clusters whose weights are Dirichlet(counts). The same prior gives the same value."""
     if len(counts) == 1 or prior.gap == 0:
-        return 0.0
+        return 1.0
     nobody = prior._replace(design=prior.design[:0].copy())
     draws = max(_WORK // (len(prior.mean) + 2), 2000)
     logs = _log_factors(nobody, np.array(counts, float), draws, kernel_stream(0, len(counts)))
-    # Where no draw has gaps, the factor of one draw that does is a bound.
-    return float(np.log(max(np.mean(np.exp(logs)), 1 / draws)))
+    return max(float(np.mean(np.exp(logs))), 1e-3 / draws)
+
+
+def log_separation(prior: Prior, counts: np.ndarray) -> float:
+    """The normaliser."""
+    return math.log(max(_chance(prior, counts), _LITTLE_ROOM))
+
+
+def log_count_prior_with_gaps(prior: Prior) -> np.ndarray:
+    """Of K = 1 to its limit, where that is learned."""
+    counts = [np.full(count, prior.concentration) for count in range(1, len(prior.log_counts) - 1)]
+    logs = prior.log_counts[1:-1] + np.log([_chance(prior, each) for each in counts])
+    return logs - np.logaddexp.reduce(logs)

@@ -7,6 +7,7 @@ import numpy as np
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.prior import GAUSSIAN, GRAND_MEAN, LEARNED, RAMAN, SPARSE
 from groupbayes.mixture.model.state import Prior
+from groupbayes.subjects.units import scales_of
 
 
 def _prior_settings(prior: Prior) -> dict[str, Any]:
@@ -21,8 +22,7 @@ def _prior_settings(prior: Prior) -> dict[str, Any]:
         found["kappa"] = prior.kappa
     else:
         widths = {"grand_sd": prior.grand_sd.tolist(), "between_sd": prior.between_sd.tolist()}
-        found |= widths | {"gap": prior.gap, "resolution": prior.resolution.tolist()}
-        found["blur"] = prior.blur.tolist()
+        found |= widths | {"gap": prior.gap, "blur": prior.blur.tolist()}
     if prior.learns_scale:
         shapes = prior.scale_shape.tolist()
         found["within_sd"] = prior.within_sd.tolist()
@@ -37,7 +37,8 @@ def model_settings(hierarchy: Hierarchy) -> dict[str, Any]:
     parameters, cluster_prior = hierarchy.parameters, _prior_settings(hierarchy.prior)
     if hierarchy.learns_count:
         cluster_prior["max_clusters"] = hierarchy.clusters
-    return {
+    scales = {name: each._asdict() for name, each in scales_of(hierarchy.subjects).items()}
+    return ({"scales": scales} if scales else {}) | {
         "clusters": hierarchy.label,
         "clustered": list(parameters.only(parameters.clustered).names),
         "cluster_prior": None if hierarchy.is_independent else cluster_prior,
@@ -73,7 +74,6 @@ def saved_prior(settings: dict[str, Any], design: np.ndarray, clusters: int) -> 
         grand_sd=settings.get("grand_sd", within_sd) * ones,
         between_sd=settings.get("between_sd", within_sd) * ones,
         within_sd=within_sd,
-        resolution=settings.get("resolution", 0.0) * ones,
         blur=settings.get("blur", 0.0) * np.outer(ones, ones),
         scale_shape=settings.get("scale_shape", 1.0) * ones,
         scale_correlation=covariance / np.outer(within_sd, within_sd),

@@ -11,8 +11,8 @@ Near tail = -2 that is nearly uniform. A single asinh would round the edges too 
 A *bend* adds about bends[j, k] (z[k]^2 - 1) to z[j], which curves the cloud and keeps its volume.
 The square levels off beyond 4 SDs, or else bends would serve to explain single outliers.
 
-Subjects who are unusual in all parameters at once have a larger *spread*, which makes nearly a
-Student t. It reaches no further than a new cluster could, and nor does a cluster's own width.
+Subjects who are unusual in all parameters at once have a larger *spread*, which is log-Normal.
+It reaches no further than a new cluster could, and nor does a cluster's own width.
 Without that limit, subjects slide far along the ridges of their likelihoods, to values that the
 study's priors rule out.
 
@@ -42,7 +42,7 @@ LEAN = 0.6  # nearer to 1 the short side gets an edge, which weakly measured sub
 MOST_SKEW = 2.0
 FLATTEST = 3.0  # tail; a flatter warp would have two clear peaks
 HEAVIEST = 0.25  # tail; heavier ones are left to the subjects' spreads, which sample far better
-MOST_SCATTER = 0.7  # of the log spreads
+MOST_SCATTER = 0.5  # of the log spreads; more would compete with the outliers, in separate modes
 OUTLIER_CHANCE = 0.01
 LARGEST_SQUARE = 16.0
 LEAST_TAIL = 1e-6  # in size, so that one formula serves
@@ -204,11 +204,6 @@ def bend(z: np.ndarray, bends: np.ndarray) -> np.ndarray:
         z[j] += bends[j, j + 1 :] @ squares[j + 1 :]
         squares[j] = centred_square(z[j])
     return z
-
-
-def spread_of(scattered: Any) -> Any:
-    """Of the scatter times a standard Normal. The spread's square is near an inverse Gamma."""
-    return np.e ** (scattered + scattered**2 / 3)
 
 
 def own_sd(sd: Any, spread: Any, reach: Any) -> Any:

@@ -1,17 +1,12 @@
 """What a typical subject's data can show, from the posterior covariances under the fixed priors.
 
-Both results are rounded, so that other machines find the same prior.
+It is rounded, so that other machines find the same prior.
 """
 
 import numpy as np
 
+_SHARPER = 0.75  # the share of subjects whose data show more
 _UNSEEN = 2.0  # the squared distance between clusters that unmeasured parameters usually add
-
-
-def resolution_of(covariances: np.ndarray) -> np.ndarray:
-    """Half the median posterior SD."""
-    sds = np.median(np.sqrt(covariances.diagonal(0, 1, 2)), axis=0)
-    return np.array([float(f"{each / 2:.2g}") for each in sds])
 
 
 def blur_of(covariances: np.ndarray, prior_variance: np.ndarray) -> np.ndarray:
@@ -22,7 +17,8 @@ def blur_of(covariances: np.ndarray, prior_variance: np.ndarray) -> np.ndarray:
     """
     units = np.sqrt(np.outer(prior_variance, prior_variance))
     mean = covariances.mean(axis=0) / units
-    factors = np.median(covariances.diagonal(0, 1, 2), axis=0) / prior_variance / mean.diagonal()
+    typical = np.quantile(covariances.diagonal(0, 1, 2), _SHARPER, axis=0)
+    factors = typical / prior_variance / mean.diagonal()
     shares, axes = np.linalg.eigh(mean * np.sqrt(np.outer(factors, factors)))
     shares = np.clip(shares, 0, 1)
     blur = axes * (shares / (1 - shares + _UNSEEN * shares / len(shares))) @ axes.T * units

@@ -24,7 +24,6 @@ class Prior(NamedTuple):
     grand_sd: np.ndarray  # (d,)
     between_sd: np.ndarray  # (d,)
     within_sd: np.ndarray  # (d,)
-    resolution: np.ndarray  # (d,): about the finest detail that one subject's data show
     blur: np.ndarray  # (d, d): the covariance that the subjects' errors add to a cluster's
     scale_shape: np.ndarray  # (d,)
     scale_correlation: np.ndarray  # (d, d), of a fixed scale

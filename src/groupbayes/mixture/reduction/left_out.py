@@ -131,5 +131,5 @@ def log_weights(group: Group, stack: Stack, rng: Stream) -> np.ndarray:
         moves, mean = centres @ population.effects, population.weights @ population.means
         change = np.sum(moves * (pull - (mean + moves / 2) @ precision), axis=1)
         change -= np.sum(tighter * population.effects**2, axis=(1, 2)) / 2
-        logs.append(change - log_likelihoods_at(state, target, rng))
+        logs.append(change - log_likelihoods_at(state, target, rng, 5))
     return np.array(logs)

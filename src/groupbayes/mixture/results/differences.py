@@ -10,19 +10,20 @@ from groupbayes.mixture.conjugate.model import ConjugateDraws
 from groupbayes.mixture.model.prior import SPARSE
 from groupbayes.mixture.results.partitions import occupancy, share_with_error
 from groupbayes.mixture.sampler.draws import Draws
+from groupbayes.subjects.units import Units
 
 _CERTAIN = 50.0  # nats
 
 
 def differences_table(
-    draws: Draws | ConjugateDraws, prior: dict[str, Any], rng: np.random.Generator
+    draws: Draws | ConjugateDraws, settings: dict[str, Any], rng: np.random.Generator
 ) -> xr.Dataset:
     """The size is the gap between the highest and the lowest occupied cluster, where they differ.
 
     A sparse prior samples whether they differ. Format 2 under a grand mean weighs each parameter
     at even odds against the model in which it alone does not.
     """
-    labels, ratios, is_sparse = [], [], prior.get("form") == SPARSE
+    labels, ratios, is_sparse = [], [], settings["cluster_prior"].get("form") == SPARSE
     for at in np.ndindex(draws.shape):
         if isinstance(draws, Draws):
             labels.append(draws.state(*at)[2])
@@ -31,8 +32,9 @@ def differences_table(
         if draws.learns_centre and not is_sparse:
             ratios.append(log_difference_ratios(draws, draw))
     occupied = occupancy(np.reshape(labels, (*draws.shape, -1)), draws.weights.shape[-1])[..., None]
-    sizes = draws.means.max(axis=2, where=occupied, initial=-np.inf)
-    sizes -= draws.means.min(axis=2, where=occupied, initial=np.inf)
+    means = Units.of_fit(settings, draws.names).values(draws.means)
+    sizes = means.max(axis=2, where=occupied, initial=-np.inf)
+    sizes -= means.min(axis=2, where=occupied, initial=np.inf)
     apart = draws.differs & (sizes > 0)
     probability, se = share_with_error(apart)
     if ratios:

@@ -24,6 +24,8 @@ from groupbayes.mixture.reduction.averaging import (
 )
 from groupbayes.mixture.reduction.group import Group
 from groupbayes.mixture.reduction.spaces import Named, Search, named_models
+from groupbayes.mixture.results.own_units import own_coefficients
+from groupbayes.subjects.units import Units
 
 _LARGEST_SE, _LARGEST_SITE_ERROR = 0.03, 0.1  # of a probability
 _CLEARLY_PRESENT = 4.0  # posterior SDs from zero
@@ -44,7 +46,8 @@ class EffectComparison(Result):
 
         mean, sd, lower and upper give the size for one unit of the covariate, averaged over the
         models with their zeros. mean_se is the error of mean. The covariate "mean" is the group's.
-        What all models agree on was not tested, and has no probability.
+        What all models agree on was not tested, and has no probability. Where a prior is not
+        Normal, a mean's null is that prior's median.
         """
         return self._frame("table")
 
@@ -145,10 +148,9 @@ def _groups(
         coords = {"covariate": list(np.array(blocks.names)[rows]), name: list(labels)}
         return xr.Dataset({k: (list(coords), each[rows]) for k, each in columns.items()}, coords)
 
-    values, columns = (
-        sample.values.reshape(*sample.values.shape[:2], *shape),
-        pooled(space.inclusion),
-    )
+    units, columns = Units.of_fit(group.settings, group.draws.names), pooled(space.inclusion)
+    rows = sample.values.reshape(*sample.values.shape[:2], -1, len(group.draws.names))
+    values = own_coefficients(units, rows, group.draws.design).reshape(*rows.shape[:2], *shape)
     chance = columns["probability"]
     # A coefficient that is seldom on may never have been drawn.
     unseen = chance * (1 - chance) * np.mean(group.draws.coefficients() ** 2, 0).reshape(shape)

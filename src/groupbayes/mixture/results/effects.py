@@ -25,9 +25,11 @@ from groupbayes.mixture.hypotheses.leaves import leaf_ratio, ratios_at_zero, row
 from groupbayes.mixture.hypotheses.ratio import FEWEST_EFFECTIVE_DRAWS, Ratio, Row, precise_or_bound
 from groupbayes.mixture.model.blocks import Blocks, blocks_of
 from groupbayes.mixture.model.prior import SPARSE
+from groupbayes.mixture.results.own_units import own_coefficients
 from groupbayes.mixture.results.partitions import share_with_error
 from groupbayes.mixture.sampler.draws import Draws, Summaries
 from groupbayes.numerics.streams import kernel_stream
+from groupbayes.subjects.units import Units
 
 _DECIDED = 5.0  # a log Bayes factor beyond which a rough value changes no conclusion
 _PRIOR_PICTURE = 400  # draws, for the plot
@@ -43,10 +45,11 @@ def _for_tests(draws: Summaries, prior: dict[str, Any]) -> Draws | ConjugateDraw
 
 
 def effects_table(
-    draws: Summaries, prior: dict[str, Any], blocks: Blocks, rng: np.random.Generator
+    draws: Summaries, settings: dict[str, Any], rng: np.random.Generator
 ) -> tuple[xr.Dataset, list[str]]:
     """By covariate or session and by parameter, with any problems."""
-    names, parameters, draws = blocks.names[1:], blocks.parameters, _for_tests(draws, prior)
+    blocks, draws = blocks_of(settings), _for_tests(draws, settings["cluster_prior"])
+    names, parameters = blocks.names[1:], blocks.parameters
     rows = [Row()] * (blocks.sessions > 1) + [Row((), c) for c in range(draws.design.shape[1])]
     if isinstance(draws, Draws):
         ratios = ratios_at_zero(draws, rows, rng)
@@ -61,7 +64,10 @@ def effects_table(
         )
     found = np.transpose(ratios).reshape(len(Ratio._fields), -1, len(parameters))
     factor, se, effective, bound = found[:, -len(names) :]
-    flat = draws.coefficients().reshape(-1, len(blocks.names), len(parameters))[:, 1:]
+    shown = own_coefficients(
+        Units.of_fit(settings, draws.names), draws.coefficients(), draws.design
+    )
+    flat = shown.reshape(-1, len(blocks.names), len(parameters))[:, 1:]
     columns = {
         "mean": flat.mean(axis=0),
         "sd": flat.std(axis=0),
@@ -169,6 +175,30 @@ def _prior_at(
     return Gaussian(matrix @ mean, matrix * variance @ matrix.T)
 
 
+def _scored_null(
+    units: Units, matrix: np.ndarray, point: np.ndarray, names: list[str], is_level: bool
+) -> np.ndarray:
+    """The null on the sampler's scale. A level keeps its meaning there, and so does no change."""
+    found = point.copy()
+    for i in np.flatnonzero(matrix[:, units.scored].any(axis=1)):
+        j, *others = np.flatnonzero(matrix[i])
+        if others or (point[i] and not (is_level and names[j] in units.scales)):
+            raise InputError(
+                "A parameter whose prior is not Normal can be tested alone, and its effects and "
+                "differences against zero only. For more, use the draws in fit.idata."
+            )
+        if is_level and names[j] in units.scales:
+            found[i] = (
+                matrix[i, j] * Units([names[j]], units.scales).scores(point[[i]] / matrix[i, j])[0]
+            )
+        if np.isnan(found[i]):
+            raise InputError(
+                f"The prior of {names[j]} is {units.scales[names[j]].text}, which rules out "
+                f"{point[i]:g} or has it as a bound. Give a null= within its range."
+            )
+    return found
+
+
 @public_call
 def population_test(
     draws: Summaries,
@@ -192,6 +222,12 @@ def population_test(
         if matrix[:, len(blocks.parameters) :].any():
             raise InputError(f"{covariate} is a change already. Name the parameter itself.")
         matrix = np.roll(matrix, session * len(blocks.parameters), axis=1)
+    units, given = Units.of_fit(settings, draws.names), point
+    point = _scored_null(
+        units, matrix, given, draws.names, covariate is None and len(row.clusters) < 2
+    )
+    if matrix[:, units.scored].any():
+        text += f", as a normal score, against {listing(f'{each:g}' for each in given)}"
     rng, draws = kernel_stream(seed, 0), _for_tests(draws, prior)
     weights = row.weights(np.concatenate(draws.weights), draws.design.shape[1])
     coefficients = np.concatenate(np.concatenate([draws.means, draws.effects], axis=2))

@@ -1,7 +1,7 @@
 """Fit one candidate, and read the answer."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,6 +28,7 @@ from groupbayes.mixture.results.extended import (
 )
 from groupbayes.mixture.results.most_probable import given_most_probable
 from groupbayes.mixture.results.new_subjects import NewSubjects, assign
+from groupbayes.mixture.results.own_units import as_sampled
 from groupbayes.mixture.results.partitions import coassignment
 from groupbayes.mixture.results.prediction import Prediction, predict
 from groupbayes.mixture.results.purity import Purity, balanced_purity
@@ -96,7 +97,7 @@ class Fit(Result):
         if self.assignments.shape[1] < 2:
             raise InputError(f'Differences need two clusters. Fit with clusters=2 or "{AUTO}".')
         rng = kernel_stream(self.settings["random_seed"], 6)
-        table = differences_table(self._draws(), self.settings["cluster_prior"], rng)
+        table = differences_table(self._draws(), self.settings, rng)
         is_weighed = changes_prior(self._tree) and "differs" not in self._population
         return (without_factors(table) if is_weighed else table).to_dataframe()
 
@@ -113,10 +114,12 @@ class Fit(Result):
     @cached_property
     def _population(self) -> xr.Dataset:
         """The posterior with the variables of single clusters."""
-        posterior = self._tree["posterior"].to_dataset()
+        return self._with_clusters(lambda name: self._tree[name].to_dataset())
+
+    def _with_clusters(self, group: Callable[[str], xr.Dataset]) -> xr.Dataset:
         if self.clusters != AUTO:
-            return posterior
-        return given_most_probable(posterior, self._tree["clusters"].to_dataset())
+            return group("posterior")
+        return given_most_probable(group("posterior"), group("clusters"))
 
     @property
     def _subgroup_doubt(self) -> str:
@@ -182,7 +185,9 @@ class Fit(Result):
             return ConjugateDraws(self._population, design, prior)
         most = prior.get("max_clusters", self.clusters)
         return Draws(
-            self._population, tree["states"].to_dataset(), saved_prior(prior, design, most)
+            self._with_clusters(partial(as_sampled, tree)),
+            tree["states"].to_dataset(),
+            saved_prior(prior, design, most),
         )
 
     def savage_dickey(
@@ -343,11 +348,11 @@ class Fit(Result):
         ----------
         kind : str
             "overview", "assignments", "coassignment", "differences", "networks", "series",
-            "spectra", "effects", "effect-networks" or "diagnostics". The overview has the
-            assignments, and each cluster's parameters with 95% intervals.
+            "spectra", "predictive", "effects", "effect-networks" or "diagnostics". The overview has
+            the assignments, and each cluster's parameters with 95% intervals.
         subjects : list of str, optional
             For "series", whose default is the best, a middling and the worst fitted, and for
-            "spectra", which averages them.
+            "spectra" and "predictive", which average them.
         ax : Axes, Figure or SubFigure, optional
             Where to draw. A plot of several panels takes the place of an Axes.
         """

@@ -91,9 +91,9 @@ def _hierarchy(study: Study, settings: dict[str, Any], covariates: Any) -> Hiera
             f"The fit had the covariates: {listing(coding['levels']) if coding else 'none'}. Give "
             "the same."
         )
-    hierarchy = make_hierarchy(
-        study.with_priors(settings["priors"]), 1, None, settings["clustered"]
-    )
+    mean, sd = np.transpose(list(settings["priors"].values())).copy()
+    study = Study(own, replace(study._parameters, mean=mean, variance=sd**2))
+    hierarchy = make_hierarchy(study, 1, None, settings["clustered"])
     return replace(hierarchy, covariates=make_covariates(covariates, study.subjects, coding))
 
 
@@ -122,7 +122,7 @@ def assign(
         "subject": study.subjects,
         "parameter": list(settings["priors"]),
     }
-    posterior = xr.Dataset({"theta": (list(coords), thetas)}, coords)
+    posterior = xr.Dataset({"theta": (list(coords), study._units.values(thetas))}, coords)
     report = subjects.report(thetas, kernel_stream(options.seed, 1))
     shares = xr.DataArray(
         np.eye(clusters)[homes % clusters].mean(axis=(0, 1)),

@@ -25,8 +25,10 @@ from groupbayes.mixture.results.extended import (
     without_factors,
 )
 from groupbayes.mixture.results.most_probable import most_probable_draws
+from groupbayes.mixture.results.own_units import in_own_units
 from groupbayes.mixture.results.partitions import coassignment_of_labels, count_table, occupancy
 from groupbayes.mixture.results.population import cluster_variables, relabelled, shared_variables
+from groupbayes.mixture.results.prior_groups import prior_groups
 from groupbayes.mixture.sampler.draws import EACH, Draws, Summaries
 from groupbayes.mixture.sampler.options import Options
 from groupbayes.numerics.streams import kernel_stream
@@ -137,13 +139,13 @@ def _answers(run: Checked, draws: Draws, options: Options) -> tuple[Groups, list
     }
     if hierarchy.learns_count:
         rng = kernel_stream(seed, hierarchy.key, 6)
-        groups["differences"] = differences_table(draws, settings["cluster_prior"], rng)
+        groups["differences"] = differences_table(draws, settings, rng)
     if covariates.names:
         coords = {"subject": list(hierarchy.subjects.names), "covariate": list(covariates.names)}
         groups["covariates"] = xr.Dataset({"centred": (list(coords), covariates.design)}, coords)
-    if len((blocks := blocks_of(settings)).names) > 1:
+    if len(blocks_of(settings).names) > 1:
         rng = kernel_stream(seed, hierarchy.key, 7)
-        groups["effects"], doubts = effects_table(draws, settings["cluster_prior"], blocks, rng)
+        groups["effects"], doubts = effects_table(draws, settings, rng)
         if changes_prior(run.raw):
             groups["effects"], doubts = without_factors(groups["effects"]), []
     return groups, doubts
@@ -161,8 +163,12 @@ def pack(run: Checked, options: Options, log_likelihood: bool) -> tuple[xr.DataT
             values = subject_log_likelihoods(fit, kernel_stream(options.seed, hierarchy.key, 8))
             like = groups["posterior"]["theta"].isel(parameter=0, drop=True).copy(data=values)
             groups["log_likelihood"] = like.to_dataset(name="subject_data")
-    tree = xr.DataTree.from_dict(groups)
-    tree.attrs = provenance("Fit", model_settings(hierarchy) | options.settings()) | {
+    if not changes_prior(run.raw):
+        rng = kernel_stream(options.seed, hierarchy.key, 0, 1)
+        groups |= prior_groups(hierarchy, groups["posterior"], rng)
+    settings = model_settings(hierarchy)
+    tree = xr.DataTree.from_dict(in_own_units(groups, settings, hierarchy.prior.design))
+    tree.attrs = provenance("Fit", settings | options.settings()) | {
         "diagnostics": as_json(diagnostics)
     }
     mark_extended(tree, run.raw)

@@ -8,6 +8,7 @@ import xarray as xr
 from groupbayes.core.diagnostics import statistic
 from groupbayes.mixture.model.counts import occupied_prior
 from groupbayes.mixture.model.hierarchy import Hierarchy
+from groupbayes.mixture.model.separation import log_count_prior_with_gaps
 
 
 def coassignment(shares: np.ndarray) -> np.ndarray:
@@ -50,7 +51,8 @@ def count_table(hierarchy: Hierarchy, occupied: np.ndarray) -> xr.Dataset:
     """`occupied` is (chain, draw)."""
     counts, subjects = np.arange(1, hierarchy.clusters + 1), len(hierarchy.subjects.names)
     probability, se = share_with_error(occupied[..., None] == counts)
-    prior = occupied_prior(hierarchy.clusters, subjects, hierarchy.prior.concentration)
+    log_prior = log_count_prior_with_gaps(hierarchy.prior)
+    prior = occupied_prior(log_prior, subjects, hierarchy.prior.concentration)
     columns = {"prior": prior, "probability": probability, "se": se}
     return xr.Dataset({name: ("K", each) for name, each in columns.items()}, {"K": counts})
 

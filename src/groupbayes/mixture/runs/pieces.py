@@ -28,7 +28,7 @@ _SIGHTINGS = 400
 
 
 @contextmanager
-def _working() -> Iterator[None]:
+def working() -> Iterator[None]:
     with one_at_a_time(), threadpool_limits(1), np.errstate(**NAN_REFUSES):
         yield
 
@@ -49,7 +49,7 @@ def survey_piece(
 ) -> Survey:
     """A new survey, or this one, brought up to date with what the numbered rounds have seen."""
     tune, key = options.tune, (options.seed, hierarchy.key, 1)
-    with _working():
+    with working():
         survey = survey or make_survey(hierarchy, tune, kernel_stream(*key))
         for number, seen in sightings:
             survey = with_sightings(survey, hierarchy, seen, tune, kernel_stream(*key, 1 + number))
@@ -91,7 +91,7 @@ def chain_piece(
     counts = np.diff(np.round(stage.sweeps * np.arange(stage.draws + 1))).astype(int).tolist()
     types = {"theta": np.float32} if _fits_single_precision(hierarchy) else {}
     values: dict[str, np.ndarray] = {}
-    with _working():
+    with working():
         chain, stats = (
             _new_chain(hierarchy, survey, additions, options, 10 + stage.number, number),
             [],
@@ -121,5 +121,5 @@ def chain_piece(
 
 def evidence_piece(fit: Fitted, options: Options, target_se: float) -> xr.DataTree:
     """With all the ladder's chains in this process."""
-    with _working():
+    with working():
         return candidate_evidence(fit, options, target_se, None, lambda *_: None)

@@ -10,6 +10,7 @@ from itertools import combinations
 import numpy as np
 
 _BEAM, _SPLITS, _REFINEMENTS = 8, 4, 4
+_MOST_WILD = 2  # subjects on either side
 
 
 def canonical(labels: np.ndarray) -> np.ndarray:
@@ -111,7 +112,9 @@ class _Points:
 
 def groupings(x: np.ndarray, floor: np.ndarray, most: int) -> list[list[tuple[float, np.ndarray]]]:
     """For 1 to `most` clusters: scores and labels, the best first."""
-    points = _Points(x, floor)
+    # Outliers have their own component, and would crowd out every other cut.
+    ranked, wild = np.sort(x, axis=0), min(len(x) // 10, _MOST_WILD)
+    points = _Points(x.clip(ranked[wild], ranked[-1 - wild]), floor)
     levels = [points.best([np.zeros(len(x), np.int64)])]
     for count in range(1, min(most + 2, len(x))):
         parents = [labels for _, labels in levels[-1][:2]]

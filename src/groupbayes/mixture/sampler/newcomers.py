@@ -12,7 +12,7 @@ from groupbayes.mixture.kernels.labels import pick
 from groupbayes.mixture.kernels.protocol import metropolis
 from groupbayes.mixture.kernels.subjects import adapted_steps, crank_nicolson
 from groupbayes.mixture.model.hierarchy import Hierarchy
-from groupbayes.mixture.model.shape import outlier_chances, spread_of
+from groupbayes.mixture.model.shape import outlier_chances
 from groupbayes.mixture.model.state import Population
 from groupbayes.mixture.sampler.options import Options
 from groupbayes.mixture.sampler.warmup import NAN_REFUSES
@@ -53,7 +53,7 @@ def _placed(
         (population, scatter), rows = predictive[draw], np.flatnonzero(draws == draw)
         lanes, slots = rows.repeat(choices), np.tile(np.arange(choices), len(rows))
         outliers, labels = np.divmod(slots, clusters)
-        spreads = np.where(outliers, np.inf, spread_of(scatter * white[lanes, -1]))
+        spreads = np.where(outliers, np.inf, np.exp(scatter * white[lanes, -1]))
         for mode, (gaussians, _) in enumerate(likelihoods.surrogates):
             data = Tempered(
                 make_gaussians(*(each[lanes] for each in gaussians[:4])), 1.0, design[lanes]

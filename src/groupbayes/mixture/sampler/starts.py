@@ -1,6 +1,10 @@
 """A population that roughly fits some points, for a chain to start from."""
 
+from collections.abc import Iterator
+from itertools import product
+
 import numpy as np
+from scipy.special import softmax
 
 from groupbayes.mixture.model.coordinates import (
     BEND_KNEE,
@@ -67,3 +71,16 @@ def position_for(
     entries = (root / root.diagonal()[:, None])[np.tril_indices(size, -1)]
     parts.correlations[:] = entries / correlation_unit(prior, parts)
     return position, differs
+
+
+def with_gaps(prior: Prior, position: np.ndarray, differs: np.ndarray) -> Iterator[np.ndarray]:
+    """Copies whose clusters are narrower and further apart, so that the prior allows some.
+
+    The points were shrunk towards one mean, and so were their clusters.
+    """
+    for narrowing, stretch in product(np.arange(0, 1.3, 0.3), (1.0, 1.15, 1.3, 1.5, 1.8)):
+        parts = parts_of(prior, copy := position.copy())
+        grand = softmax(parts.logits) @ parts.means
+        parts.scale[:] -= narrowing * differs
+        parts.means[:] = grand + stretch * (parts.means - grand)
+        yield copy

@@ -23,7 +23,7 @@ from groupbayes.mixture.model.state import Prior, State
 from groupbayes.mixture.sampler.groupings import disagreement, groupings
 from groupbayes.mixture.sampler.pilots import FEWEST_SWEEPS, Rival, pilot, reweighed
 from groupbayes.mixture.sampler.plan import plan
-from groupbayes.mixture.sampler.starts import position_for
+from groupbayes.mixture.sampler.starts import position_for, with_gaps
 from groupbayes.mixture.sampler.warmup import FROM_AFAR, warm_up
 from groupbayes.mixture.surrogate.likelihoods import Likelihoods, fit_likelihoods
 from groupbayes.mixture.surrogate.modes import dispersed_start
@@ -32,6 +32,7 @@ from groupbayes.numerics.streams import Stream
 
 _SCOUT, _GLANCE, _LOOK = 0.4, 0.1, 0.6  # sweeps, as shares of `tune`
 _KEPT_DRAWS = 80
+_KEPT_FLOOR = 0.25  # of the subjects' posterior variance, which narrower clusters would lessen
 # How many nats a partition may trail by: in the quick search, after a glance, and after a look.
 _SEARCH_MARGIN, _GLANCE_MARGIN, _LOOK_MARGIN = 25.0, 35.0, 15.0
 _TRIED_OF_EACH, _MOST_BASINS = 3, 7
@@ -61,16 +62,29 @@ class Survey(NamedTuple):
         return int(np.argmin([disagreement(labels, each.labels) for each in self.rivals]))
 
 
+def _is_new(rival: Rival, others: list[Rival]) -> bool:
+    return all(
+        len(rival.state.position) != len(other.state.position)
+        or disagreement(rival.labels, other.labels) > _ALIKE
+        for other in others
+    )
+
+
+def _occupied(rivals: list[Rival], hierarchy: Hierarchy) -> list[Rival]:
+    """Where K is learned, an empty cluster is a birth away from none, and needs no basin."""
+    full = [
+        e
+        for e in rivals
+        if len(np.unique(e.labels)) == len(parts_of(hierarchy.prior, e.state.position).logits)
+    ]
+    return full if hierarchy.learns_count and full else rivals
+
+
 def _leading(rivals: list[Rival], margin: float) -> list[Rival]:
     """The distinct ones within `margin` of the heaviest."""
     kept: list[Rival] = []
     for rival in sorted(rivals, key=lambda each: -each.log_mass):
-        is_new = all(
-            len(rival.state.position) != len(other.state.position)
-            or disagreement(rival.labels, other.labels) > _ALIKE
-            for other in kept
-        )
-        if not kept or (is_new and rival.log_mass > kept[0].log_mass - margin):
+        if not kept or (_is_new(rival, kept) and rival.log_mass > kept[0].log_mass - margin):
             kept.append(rival)
     return kept[:_MOST_BASINS]
 
@@ -85,17 +99,14 @@ def _rivals(
     )
     x = draws.mean(axis=0) - prior.design @ effects
     floor = draws.var(axis=0).mean(axis=0) + (1e-6 * prior.within_sd) ** 2
-    levels = groupings(x, floor, hierarchy.clusters)
+    levels = groupings(x, _KEPT_FLOOR * floor, hierarchy.clusters)
 
     def glance(labels: np.ndarray, clusters: int) -> Rival:
         position, differs = position_for(prior, x, floor, labels, clusters, rng)
         parts_of(prior, position).effects[:] = effects
         state = target.state_at(position, differs, labels, thetas[-1])
         state.white[:] = rng.standard_normal(state.white.shape)
-        # Clusters that overlap are narrowed, so that they start where the prior allows.
-        tries = [replace(state, position=position.copy()) for _ in range(8)]
-        for number, each in enumerate(tries):
-            parts_of(prior, each.position).scale[:] -= 0.15 * number * differs
+        tries = [replace(state, position=each) for each in with_gaps(prior, position, differs)]
         draw_labels(state := max(tries, key=target.collapsed), target, rng)
         return pilot(Rival(0.0, labels, state, {}), target, int(_GLANCE * tune), rng)
 
@@ -113,7 +124,7 @@ def _rivals(
     else:
         starts = promising(levels[-1], _MOST_BASINS) + [level[0][1] for level in levels[:-1]]
         found = [glance(labels, hierarchy.clusters) for labels in starts]
-    single, found = found[0], _leading(found, _GLANCE_MARGIN)
+    single, found = found[0], _leading(_occupied(found, hierarchy), _GLANCE_MARGIN)
     # A glance can err by tens of nats, and to lose K = 1 would be to claim subgroups.
     is_near = hierarchy.learns_count and single.log_mass > found[0].log_mass - 3 * _GLANCE_MARGIN
     if is_near and not any(each is single for each in found):
@@ -121,7 +132,7 @@ def _rivals(
     if len(found) == 1:
         return found
     looked = [pilot(each, target, int(_LOOK * tune), rng) for each in found]
-    first, *rest = _leading(looked, _GLANCE_MARGIN)
+    first, *rest = _leading(_occupied(looked, hierarchy), _GLANCE_MARGIN)
     return _leading([first, *(reweighed(each, first, target, rng) for each in rest)], _LOOK_MARGIN)
 
 
@@ -171,8 +182,6 @@ def with_sightings(
     for position, differs, labels in starts:
         state = target.state_at(position, differs, labels, survey.thetas[-1])
         state.white[:] = rng.standard_normal(state.white.shape)
-        found = reweighed(
-            pilot(Rival(0.0, labels, state, {}), target, sweeps, rng), rivals[0], target, rng
-        )
-        rivals.append(found)
+        if _is_new(found := pilot(Rival(0.0, labels, state, {}), target, sweeps, rng), rivals):
+            rivals.append(reweighed(found, rivals[0], target, rng))
     return survey._replace(rivals=rivals)

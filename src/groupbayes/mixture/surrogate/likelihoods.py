@@ -4,9 +4,10 @@ A state says which term each subject is under. Moves use that term alone, and th
 against the whole sum, so the terms' index sums out of the target.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.surrogate.gaussian import (
     Surrogate,
     average_expansion,
@@ -17,6 +18,9 @@ from groupbayes.mixture.surrogate.modes import nearest_modes
 from groupbayes.numerics import linalg
 from groupbayes.numerics.simd import compiled
 from groupbayes.subjects.protocol import Expansion, Parameters, Subjects
+
+if TYPE_CHECKING:  # the kernels are compiled anew whenever a file that they import changes
+    from groupbayes.mixture.model.hierarchy import Hierarchy
 
 _EXPANDED, _MATCHED = 3, 200  # draws; an expansion costs as much as dozens of gradients
 _MOST_KEPT = 64  # choices of modes
@@ -108,7 +112,7 @@ def fit_term(subjects: Subjects, draws: np.ndarray, distinct: np.ndarray) -> Exp
 
 
 def fit_likelihoods(
-    hierarchy: Hierarchy, thetas: np.ndarray, keep_unvisited: bool = True
+    hierarchy: "Hierarchy", thetas: np.ndarray, keep_unvisited: bool = True
 ) -> Likelihoods:
     """Each term fits the `thetas` that lie in its mode, or else the mode."""
     subjects, modes = hierarchy.subjects, hierarchy.modes

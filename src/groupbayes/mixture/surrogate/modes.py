@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from groupbayes.core.errors import InputError, listing
 from groupbayes.core.seeds import stream
-from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.model.state import Modes
 from groupbayes.mixture.surrogate.gaussian import solve_each, times
 from groupbayes.subjects.protocol import HasEstimates, Parameters, Subjects, for_sampling
+
+if TYPE_CHECKING:  # the kernels are compiled anew whenever a file that they import changes
+    from groupbayes.mixture.model.hierarchy import Hierarchy
 
 _SEARCH_STEPS = 30
 _LEAST_GAIN = 0.05  # nats a step
@@ -27,7 +30,7 @@ _NEGLIGIBLE = 20.0  # nats
 _RIVAL_MODES = 2.0
 
 
-def solvable_start(hierarchy: Hierarchy, widest: float, rng: np.random.Generator) -> np.ndarray:
+def solvable_start(hierarchy: "Hierarchy", widest: float, rng: np.random.Generator) -> np.ndarray:
     """Scatter the subjects by `widest` prior SDs, or by what lets their models be solved."""
     subjects, parameters = hierarchy.subjects, hierarchy.parameters
     shape = len(subjects.names), len(parameters.names)
@@ -127,7 +130,7 @@ class _Search:
         return Modes(theta, precision, log_mass)
 
 
-def _gaussian_modes(hierarchy: Hierarchy) -> Modes:
+def _gaussian_modes(hierarchy: "Hierarchy") -> Modes:
     prior, count = hierarchy.parameters, len(hierarchy.subjects.names)
     anchor, _, gradient, precision = hierarchy.subjects.expand(np.tile(prior.mean, (count, 1)))
     precision = precision + np.diag(1 / prior.variance)
@@ -135,7 +138,7 @@ def _gaussian_modes(hierarchy: Hierarchy) -> Modes:
     return Modes(theta[None], precision[None], np.zeros((1, count)))
 
 
-def _fixed_search(hierarchy: Hierarchy, rng: np.random.Generator) -> _Search:
+def _fixed_search(hierarchy: "Hierarchy", rng: np.random.Generator) -> _Search:
     """Climb from the prior, from any estimate that came with the data, and from others' modes.
 
     A single climb often ends in a mirror image, with signs flipped and a far lower density.
@@ -157,7 +160,7 @@ def _fixed_search(hierarchy: Hierarchy, rng: np.random.Generator) -> _Search:
     return search
 
 
-def _group_search(hierarchy: Hierarchy, search: _Search, rng: np.random.Generator) -> _Search:
+def _group_search(hierarchy: "Hierarchy", search: _Search, rng: np.random.Generator) -> _Search:
     """Climb on, under rough empirical priors that are never narrower than the fixed ones.
 
     Where subjects lie far out in the fixed priors, a group moves their modes and weighs them anew.
@@ -179,7 +182,7 @@ def _group_search(hierarchy: Hierarchy, search: _Search, rng: np.random.Generato
     return search
 
 
-def find_modes(hierarchy: Hierarchy, rng: np.random.Generator) -> tuple[Modes, Modes]:
+def find_modes(hierarchy: "Hierarchy", rng: np.random.Generator) -> tuple[Modes, Modes]:
     """Those of the subjects alone, and in the group."""
     if hierarchy.subjects.is_gaussian:
         return (modes := _gaussian_modes(hierarchy)), modes
@@ -188,7 +191,7 @@ def find_modes(hierarchy: Hierarchy, rng: np.random.Generator) -> tuple[Modes, M
     return alone.modes(), grouped.modes()
 
 
-def with_shared_modes(hierarchies: Mapping[str, Hierarchy]) -> dict[str, Hierarchy]:
+def with_shared_modes(hierarchies: Mapping[str, "Hierarchy"]) -> dict[str, "Hierarchy"]:
     """Make candidates of one study ready for sampling. Those with a group have the same modes.
 
     The search has a seed of its own, because the prior depends a little on what it finds.
@@ -216,7 +219,7 @@ def nearest_modes(modes: Modes, thetas: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(modes.log_mass[:, None]), squares, np.inf).argmin(axis=0)
 
 
-def dispersed_start(hierarchy: Hierarchy, rng: np.random.Generator) -> np.ndarray:
+def dispersed_start(hierarchy: "Hierarchy", rng: np.random.Generator) -> np.ndarray:
     """Each subject near one of its modes. A shift that all share disperses the group's mean too."""
     modes = hierarchy.modes
     assert modes is not None

@@ -11,15 +11,37 @@ from groupbayes.core.errors import InputError, listing, naming, unique_names
 from groupbayes.core.labels import subject_column
 from groupbayes.core.text import bare, level_name
 from groupbayes.subjects.protocol import Parameters, prior_moments
+from groupbayes.subjects.units import Scale
 from groupbayes.tables.reading import read_table
 
 
-def make_parameters(priors: Any) -> Parameters:
+def _prior(name: str, given: Any) -> Any:
+    if not hasattr(given, "owner"):
+        return given
+    from groupbayes.subjects.custom.distributions import prior_of  # imports PyMC
+
+    if given.ndim:
+        raise InputError(f"The prior of {name} is an array. Give each parameter a name of its own.")
+    return prior_of(name, given)
+
+
+def make_priors(priors: Any) -> tuple[Parameters, dict[str, Scale]]:
+    """The Normal priors of what is sampled, and the scales of those that are normal scores."""
     if not isinstance(priors, Mapping) or not priors or "" in priors:
-        raise InputError('priors must map names to (mean, sd), as in {"log_rate": (0, 1)}.')
-    mean, variance = np.array([prior_moments(*each) for each in priors.items()]).T.copy()
+        raise InputError(
+            "priors must map names to (mean, sd) or to PyMC distributions, as in "
+            '{"bias": (0, 1), "rate": pm.Beta.dist(2, 2)}.'
+        )
     names = unique_names("priors", priors, len(priors), "")
-    return Parameters(names, mean, variance, np.ones(len(names), bool))
+    found = {name: _prior(name, each) for name, each in zip(names, priors.values(), strict=True)}
+    scales = {name: each for name, each in found.items() if isinstance(each, Scale)}
+    moments = [(0.0, 1.0) if name in scales else prior_moments(name, found[name]) for name in names]
+    mean, variance = np.array(moments).T.copy()
+    return Parameters(names, mean, variance, np.ones(len(names), bool)), scales
+
+
+def named_values(names: Sequence[str], point: np.ndarray) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, point, strict=True))
 
 
 def record_type(names: Sequence[str]) -> np.dtype:

@@ -82,6 +82,27 @@ def _compile_store(values, out):  # type: ignore[no-untyped-def]
     return mixed if isinstance(values, types.Tuple) else alike
 
 
+def _store_total(values: Any, rows: int, out: np.ndarray) -> int:
+    """Of a log-likelihood, which is one number or has one for each row."""
+    out[0] = np.sum(values)
+    return int(np.shape(values) in [(), (1,), (rows,)])
+
+
+@overload(_store_total)
+def _compile_store_total(values, rows, out):  # type: ignore[no-untyped-def]
+    def number(values, rows, out):  # type: ignore[no-untyped-def]
+        out[0] = values
+        return 1
+
+    def several(values, rows, out):  # type: ignore[no-untyped-def]
+        out[0] = 0.0
+        for value in values:
+            out[0] += value
+        return int(len(values) == 1 or len(values) == rows)
+
+    return number if isinstance(values, types.Number) else several
+
+
 class Named(SimpleNamespace):
     """Stands for a record in plain Python."""
 
@@ -147,21 +168,26 @@ class UserFunction:
 
         return plain
 
-    def try_out(self, subject: str, x: Any, t: float, p: np.ndarray, data: np.ndarray) -> Any:
-        """One call in plain Python, where mistakes have readable messages."""
-        given = [np.array(x, float), p.view(self._records[0]), data.view()]
+    def called(self, x: Any, t: float, p: np.ndarray, data: np.ndarray) -> np.ndarray:
+        """In plain Python, where mistakes have readable messages."""
+        given = [np.array(x, float), np.array(p, float).view(self._records[0]), data.view()]
         for each in given:
             each.flags.writeable = False
+        with np.errstate(all="ignore"):
+            return np.array(self._plain()(t, *given), float)
+
+    def complaint(self, error: Exception) -> str:
+        return (
+            f"{self.role} fails ({type(error).__name__}: {error}). It may read, but not change, "
+            f"the parameters {', '.join(self._records[0].names or ())} and the columns "
+            f"{', '.join(self._records[1].names or ())}."
+        )
+
+    def try_out(self, subject: str, x: Any, t: float, p: np.ndarray, data: np.ndarray) -> Any:
         try:
-            with np.errstate(all="ignore"):
-                return np.array(self._plain()(t, *given), float).ravel()
+            return self.called(x, t, p, data).ravel()
         except Exception as error:
-            raise InputError(
-                f"{subject}: {self.role} fails at the prior mean ({type(error).__name__}: "
-                f"{error}). It may read, but not change, the parameters "
-                f"{', '.join(self._records[0].names or ())} and the columns "
-                f"{', '.join(self._records[1].names or ())}."
-            ) from error
+            raise InputError(f"{subject}: {self.complaint(error)}") from error
 
     def _callback(self) -> Any:
         plain, (p_type, data_type), (states, size) = self._plain(), self._records, self.sizes
@@ -170,15 +196,22 @@ class UserFunction:
             memory = (ctypes.c_char * (count * np.dtype(kind).itemsize)).from_address(address)
             return np.frombuffer(memory, kind)
 
+        is_likelihood = self.role == "log_likelihood"
+
         def body(t: float, x: int, p: int, data: int, rows: int, out: int) -> int:
             if _RAISED:
                 return 0
             try:
                 given = view(x, states, float), view(p, 1, p_type), view(data, rows, data_type)
+                for each in given:
+                    each.flags.writeable = False
                 with np.errstate(all="ignore"):
-                    return _store(plain(t, *given), view(out, size, float))
+                    found, into = plain(t, *given), view(out, size, float)
+                    return _store_total(found, rows, into) if is_likelihood else _store(found, into)
             except BaseException as error:
-                if not isinstance(error, ArithmeticError) and "math domain" not in str(error):
+                # A likelihood's caller knows the subject, and says what went wrong.
+                is_failure = isinstance(error, Exception if is_likelihood else ArithmeticError)
+                if not is_failure and "math domain" not in str(error):
                     _RAISED.append(error)
                 return 0
 
@@ -198,8 +231,11 @@ class UserFunction:
             return _store(found, carray(out, size))
 
         def of_rows(t, x, p, data, rows, out):  # type: ignore[no-untyped-def]
-            found = inner(carray(p, 1, p_type)[0], carray(data, rows, data_type))
-            return _store(found, carray(out, size))
+            try:
+                found = inner(carray(p, 1, p_type)[0], carray(data, rows, data_type))
+            except Exception:
+                return 0
+            return _store_total(found, rows, carray(out, size))
 
         body = {"initial": of_subject, "log_likelihood": of_rows}.get(self.role, of_state)
         try:

@@ -1,83 +1,114 @@
-"""Subjects with a log-likelihood that the user wrote."""
+"""Subjects with a log-likelihood that the user wrote, as a function or as a PyMC model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from groupbayes.core.errors import InputError
-from groupbayes.core.text import bare
-from groupbayes.subjects.custom.data import (
-    LongTable,
-    difference_scales,
-    make_parameters,
-    record_type,
-)
-from groupbayes.subjects.custom.functions import UserFunction, names_used, raise_held
-from groupbayes.subjects.custom.solver import evaluate
+from groupbayes.subjects.custom.data import difference_scales, named_values
+from groupbayes.subjects.custom.trials import Simulator
 from groupbayes.subjects.protocol import Expansion, Parameters, Report
+from groupbayes.subjects.units import Scale, Units
 
-_SECONDS_A_ROW = 3e-8
-_PLAIN_PYTHON = 200  # times slower
 _FURTHEST_PEAK = 3.0  # prior SDs along each axis
+# Prior SDs. Further out a proposal is mostly a runaway one, and any formula can overflow there.
+_PLAUSIBLE = 5.0
+
+
+class Likelihood(Protocol):
+    """That of some subjects. Points are in the user's units, and NaN stands for a failure."""
+
+    tables: list[np.ndarray]  # each subject's numeric columns, as records
+    cost: float  # as in `Subjects`
+
+    def take(self, indices: np.ndarray) -> Self: ...
+
+    def with_tables(self, tables: list[np.ndarray]) -> Self: ...
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """(variant, subject), from (variant, subject, parameter)."""
+
+    def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The values and their exact gradients at (subject, parameter), if it has those."""
+
+    def failure(self, subject: int, point: np.ndarray) -> str:
+        """What goes wrong there, with the cure."""
+
+
+@dataclass(frozen=True, eq=False)
+class TrialModel:
+    parameters: Parameters
+    scales: Mapping[str, Scale]
+    simulator: Simulator | None
+
+    @cached_property
+    def units(self) -> Units:
+        return Units(self.parameters.names, self.scales)
 
 
 class LikelihoodSubjects:
-    """Implements `Subjects`. Derivatives are central differences."""
+    """Implements `Subjects`. Derivatives that the likelihood lacks are finite differences."""
 
     is_gaussian = False
 
-    def __init__(
-        self,
-        names: Sequence[str],
-        parameters: Parameters,
-        function: UserFunction,
-        tables: list[np.ndarray],
-    ) -> None:
-        self.names, self.parameters = tuple(names), parameters
-        self._function, self._rows = function, np.concatenate(tables)
-        self._starts = np.cumsum([0, *map(len, tables)])
-        self._scales = difference_scales(parameters)
-        self.cost = _SECONDS_A_ROW * len(self._rows) / len(names) * max(len(self._scales) / 2, 1)
-        self.cost = 1e-6 + self.cost * (1 if function.compiled else _PLAIN_PYTHON)
+    def __init__(self, names: Sequence[str], model: TrialModel, likelihood: Likelihood) -> None:
+        self.names, self.parameters, self.scales = tuple(names), model.parameters, model.scales
+        self._model, self._likelihood, self.cost = model, likelihood, likelihood.cost
+        self._sizes = difference_scales(model.parameters)
 
     def take(self, indices: np.ndarray) -> "LikelihoodSubjects":
-        tables = [self._rows[self._starts[n] : self._starts[n + 1]] for n in indices]
         names = [self.names[n] for n in indices]
-        return LikelihoodSubjects(names, self.parameters, self._function, tables)
+        return LikelihoodSubjects(names, self._model, self._likelihood.take(indices))
+
+    def _checked(self, values: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+        if not (failed := ~(values < np.inf)).any():
+            return values
+        gaps = np.abs(thetas - self.parameters.mean) / np.sqrt(self.parameters.variance)
+        for at in np.argwhere(failed & np.all(gaps < _PLAUSIBLE, axis=-1))[:1]:
+            point = self._model.units.values(thetas[*at])
+            raise InputError(
+                f"Subject {self.names[at[-1]]}, at {named_values(self.parameters.names, point)}: "
+                f"{self._likelihood.failure(at[-1], point)}"
+            )
+        return np.where(failed, -np.inf, values)
 
     def _values(self, thetas: np.ndarray) -> np.ndarray:
-        built, rows = self._function.built(), self._rows
-        thetas = np.array(thetas, float, order="C")
-        found = evaluate(built.address, rows.ctypes.data, rows.itemsize, self._starts, thetas)
-        raise_held()
-        return found
+        return self._checked(self._likelihood.values(self._model.units.values(thetas)), thetas)
 
     def log_likelihood(self, theta: np.ndarray) -> np.ndarray:
         return self._values(theta[None])[0]
 
+    def _differentiated(self, theta: np.ndarray, rough: bool) -> tuple[np.ndarray, np.ndarray]:
+        units = self._model.units
+        if (exact := self._likelihood.gradients(units.values(theta))) is not None:
+            value, slopes = self._checked(exact[0], theta), exact[1] * units.slopes(theta)
+        else:
+            steps = np.diag((1e-7 if rough else 1e-5) * self._sizes)
+            shifts = np.vstack([0 * steps[0], steps] + [-steps] * (not rough))
+            value, *others = self._values(theta + shifts[:, None])
+            with np.errstate(invalid="ignore"):
+                change = (
+                    others - value if rough else np.subtract(*np.split(np.array(others), 2)) / 2
+                )
+            slopes = change.T / np.diag(steps)
+        return value, np.where(np.isfinite(slopes), slopes, 0.0)
+
     def gradient(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        steps = np.diag(1e-5 * self._scales)
-        values = self._values(theta + np.vstack([0 * steps[0], steps, -steps])[:, None])
-        above, below = np.split(values[1:], 2)
-        with np.errstate(invalid="ignore"):
-            slopes = (above - below).T / (2 * np.diag(steps))
-        return values[0], np.where(np.isfinite(slopes), slopes, 0.0)
+        return self._differentiated(theta, False)
 
     def rough_gradient(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        steps = np.diag(1e-7 * self._scales)
-        values = self._values(theta + np.vstack([0 * steps[0], steps])[:, None])
-        with np.errstate(invalid="ignore"):
-            slopes = (values[1:] - values[0]).T / np.diag(steps)
-        return values[0], np.where(np.isfinite(slopes), slopes, 0.0)
+        return self._differentiated(theta, True)
 
     def expand(self, theta: np.ndarray) -> Expansion:
         """The Hessian, raised where the likelihood is flat or convex, so that there is a peak.
 
         A surrogate that rises for ever has no integral under the clusters' heavy-tailed prior.
         """
-        steps, size = np.diag(1e-3 * self._scales), len(self._scales)
+        steps, size = np.diag(1e-3 * self._sizes), len(self._sizes)
         curvature = np.zeros((len(theta), size, size))
         for i, j in combinations_with_replacement(range(size), 2):
             corners = [a * steps[i] + b * steps[j] for a in (1, -1) for b in (1, -1)]
@@ -86,11 +117,11 @@ class LikelihoodSubjects:
             curvature[:, i, j] = curvature[:, j, i] = np.where(np.isfinite(found), found, 0.0)
         gains, axes = np.linalg.eigh(curvature)
         value, gradient = self.gradient(theta)
-        directions = axes * self._scales[:, None]
+        directions = axes * self._sizes[:, None]
         slopes = np.abs(np.sum(gradient[..., None] * directions, axis=1))
         lengths = np.sqrt(np.sum(directions**2 / self.parameters.variance[:, None], axis=1))
         gains = np.maximum(gains, slopes * lengths / _FURTHEST_PEAK)
-        roots = axes * np.sqrt(gains)[:, None] / self._scales[:, None]
+        roots = axes * np.sqrt(gains)[:, None] / self._sizes[:, None]
         return Expansion(theta.copy(), value, gradient, roots @ roots.mT)
 
     def observe(self, theta: Any) -> None:
@@ -98,61 +129,28 @@ class LikelihoodSubjects:
 
         add_likelihood(self, theta)
 
+    def simulated(self, theta: np.ndarray, rng: np.random.Generator) -> "LikelihoodSubjects":
+        """The same subjects and design, with responses that `theta` has generated."""
+        if (simulator := self._model.simulator) is None:
+            raise InputError("This study cannot simulate data. Make it with simulate=.")
+        tables = simulator.tables(
+            self.names, self._likelihood.tables, self._model.units.values(theta), rng
+        )
+        return LikelihoodSubjects(self.names, self._model, self._likelihood.with_tables(tables))
+
+    def with_data_of(self, other: "LikelihoodSubjects") -> "LikelihoodSubjects":
+        """This model, with the data of the same subjects in `other`."""
+        tables = dict(zip(other.names, other._likelihood.tables, strict=True))
+        likelihood = self._likelihood.with_tables([tables[name] for name in self.names])
+        return LikelihoodSubjects(self.names, self._model, likelihood)
+
     def report(self, draws: np.ndarray, rng: np.random.Generator) -> Report:
-        return Report({}, np.full(len(self.names), np.nan), [])
+        groups, model = {}, self._model
+        if model.simulator is not None:
+            given = self.names, self._likelihood.tables, draws, model.units
+            groups = model.simulator.predictive_groups(*given, rng)
+        return Report(groups, np.full(len(self.names), np.nan), [])
 
     def describe(self) -> dict[str, Any]:
-        return {"kind": "the user's likelihood"}
-
-
-def _records(table: LongTable, function: Any) -> np.ndarray:
-    """The numeric columns. Whole numbers stay whole, so that they can index."""
-    frame = table.frame.drop(columns=[table.subject, ""], errors="ignore")
-    columns = {}
-    for name in frame.infer_objects().select_dtypes(["number", "bool"]):
-        values = table.numbers(name, may_be_missing=True)
-        whole = np.all((values == np.round(values)) & (np.abs(values) < 2**53))
-        columns[name] = values.astype(np.int64) if whole else values
-    if not columns:
-        raise InputError("data has no numeric columns. Code the responses as numbers.")
-    used = set(names_used(function.__code__)) if hasattr(function, "__code__") else set()
-    for name in sorted(used - set(columns)):  # a heading may be in another case than the code
-        if (
-            len(
-                alike := [each for each in columns if bare(each) == bare(name) and each not in used]
-            )
-            == 1
-        ):
-            columns = {
-                name if each == alike[0] else each: values for each, values in columns.items()
-            }
-    if hidden := [name for name in columns if name in used and hasattr(np.recarray, name)]:
-        raise InputError(f'data.{hidden[0]} is an attribute of arrays. Write data["{hidden[0]}"].')
-    return np.asarray(np.rec.fromarrays(list(columns.values()), names=list(columns))).view(
-        [(name, values.dtype) for name, values in columns.items()]
-    )
-
-
-def likelihood_subjects(
-    data: Any, log_likelihood: Any, priors: Any, subject: str | None, compiled: bool
-) -> LikelihoodSubjects:
-    table, parameters = LongTable(data, subject), make_parameters(priors)
-    records = _records(table, log_likelihood)
-    kinds = record_type(parameters.names), records.dtype
-    function = UserFunction("log_likelihood", log_likelihood, kinds, compiled)
-    tables, plain = [records[rows] for rows in table.split()], []
-    for name, rows in zip(table.names, tables, strict=True):
-        plain.append(function.try_out(f"Subject {name}", [], 0.0, parameters.mean, rows))
-        if plain[-1].size != 1 or not plain[-1][0] < np.inf:
-            raise InputError(
-                f"Subject {name}: log_likelihood gives {plain[-1]} at the prior mean. Return one "
-                "number, the sum over the rows, and skip or drop rows with missing values."
-            )
-    subjects = LikelihoodSubjects(table.names, parameters, function, tables)
-    found = subjects.log_likelihood(np.tile(parameters.mean, (len(tables), 1)))
-    if not np.allclose(found, np.ravel(plain), rtol=1e-7):
-        raise InputError(
-            "log_likelihood gives other values on a second call. It must draw no random numbers "
-            "and keep no state. If it does neither, pass compiled=False."
-        )
-    return subjects
+        texts = {name: each.text for name, each in self.scales.items()}
+        return {"kind": "the user's likelihood"} | ({"distributions": texts} if texts else {})

@@ -1,7 +1,8 @@
 """Subjects with an ODE that the user wrote, observed with Gaussian noise at any times."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from groupbayes.subjects.custom.functions import UserFunction, raise_held
 from groupbayes.subjects.custom.solver import MOST_STEPS, Problem, solve
 from groupbayes.subjects.noise import AutoregressiveNoise, NoiseModel, WhiteNoise
 from groupbayes.subjects.protocol import Expansion, Parameters, Report
+from groupbayes.subjects.units import Scale, Units
 
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-7, 1e-4
 _TIME_STEP = 1e-5  # of a log correlation time, for its derivative
@@ -32,10 +34,15 @@ class OdeModel:
     rhs: UserFunction
     observe: UserFunction
     parameters: Parameters
+    scales: Mapping[str, Scale]
     channels: tuple[str, ...]
     start_time: float
     max_step: float
     autocorrelated: bool
+
+    @cached_property
+    def units(self) -> Units:
+        return Units(self.parameters.names, self.scales)
 
 
 class OdeSubjects:
@@ -46,7 +53,7 @@ class OdeSubjects:
     def __init__(
         self, names: Sequence[str], model: OdeModel, series: list[np.ndarray], constants: np.ndarray
     ) -> None:
-        self.names, self.parameters = tuple(names), model.parameters
+        self.names, self.parameters, self.scales = tuple(names), model.parameters, model.scales
         self._model, self._series, self._constants = model, series, constants
         rows = np.concatenate(series)
         self._times, self._observed = rows[:, 0].copy(), np.nan_to_num(rows[:, 1:])
@@ -57,7 +64,7 @@ class OdeSubjects:
         self._free = len(model.parameters.names) - len(model.channels) * (1 + model.autocorrelated)
         self._log_sds = slice(self._free, self._free + len(model.channels))
         self._previous, self._gaps = self._predecessors()
-        self._scales = difference_scales(model.parameters)
+        self._sizes = difference_scales(model.parameters)
         self._room = max(map(len, series)) + int(
             5 * (self._times.max() - model.start_time) / model.max_step
         )
@@ -112,7 +119,7 @@ class OdeSubjects:
                 tolerance,
             ]
         )
-        found = solve(problem, np.array(thetas, float, order="C"), self._room)
+        found = solve(problem, np.array(model.units.values(thetas), float, order="C"), self._room)
         raise_held()
         return found
 
@@ -130,7 +137,7 @@ class OdeSubjects:
 
     def _linearised(self, theta: np.ndarray, rough: bool) -> tuple[np.ndarray, ...]:
         """The value, the gradient, and the whitened slopes as (row, channel, parameter)."""
-        steps = np.diag((1e-7 if rough else 1e-5) * self._scales)[: self._free]
+        steps = np.diag((1e-7 if rough else 1e-5) * self._sizes)[: self._free]
         shifts = np.vstack([0 * steps[0], steps] + [-steps] * (not rough))
         found = self._solve(theta + shifts[:, None], _ROUGH_TOLERANCE if rough else _TOLERANCE)[0]
         values, white, weights = self._scored(theta, found[0])
@@ -247,5 +254,7 @@ class OdeSubjects:
         return problems
 
     def describe(self) -> dict[str, Any]:
-        about = {"kind": "the user's ODE", "channels": list(self._model.channels)}
+        about: dict[str, Any] = {"kind": "the user's ODE", "channels": list(self._model.channels)}
+        if self.scales:
+            about["distributions"] = {name: each.text for name, each in self.scales.items()}
         return about | ({"noise": "AR(1)"} if self._model.autocorrelated else {})

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from groupbayes.core.errors import InputError, listing, positive_number, real_array, unique_names
-from groupbayes.subjects.custom.data import LongTable, make_parameters, record_type
+from groupbayes.subjects.custom.data import LongTable, make_priors, record_type
 from groupbayes.subjects.custom.functions import UserFunction
 from groupbayes.subjects.custom.ode import OdeModel, OdeSubjects
 from groupbayes.subjects.protocol import Parameters
+from groupbayes.subjects.units import Scale
 
 _TIME_PRIOR_SD = 1.5
 _FEWEST_STEPS = 20
@@ -22,13 +23,13 @@ def _names(what: str, given: str | Sequence[str]) -> tuple[str, ...]:
 
 def _with_noise(
     priors: Any, channels: tuple[str, ...], values: np.ndarray, gap: float | None
-) -> Parameters:
+) -> tuple[Parameters, dict[str, Scale]]:
     """The noise comes last. Its default prior is centred on a quarter of the channel's SD.
 
     With the typical `gap` between times, the noise is autocorrelated over about that long.
     """
-    given = make_parameters(priors)
-    pairs, noise = dict(zip(given.names, priors.values(), strict=True)), {}
+    given, scales = make_priors(priors)
+    pairs, noise = dict(zip(given.names, priors.values(), strict=True)) | scales, {}
     for channel, column in zip(channels, values.T, strict=True):
         if len(np.unique(seen := column[~np.isnan(column)])) < 2:
             raise InputError(f"{channel} is constant or missing throughout. Leave it out.")
@@ -38,9 +39,11 @@ def _with_noise(
         noise[name] = pairs.pop(name, (np.log(gap or 1), _TIME_PRIOR_SD))
     if not pairs:
         raise InputError("priors holds only the noise. Add the ODE's parameters.")
-    parameters = make_parameters(pairs | noise)
+    if scored := listing(name for name in noise if name in scales):
+        raise InputError(f"{scored} is a logarithm, with a Normal prior. Give it as (mean, sd).")
+    parameters = make_priors(pairs | noise)[0]
     parameters.clustered[len(pairs) :] = False
-    return parameters
+    return parameters, scales
 
 
 def _typical_gap(table: LongTable, times: np.ndarray, groups: list[np.ndarray]) -> float:
@@ -69,7 +72,7 @@ def _constants(table: LongTable, names: tuple[str, ...], groups: list[np.ndarray
 def _try_out(model: OdeModel, names: Sequence[str], constants: np.ndarray) -> None:
     """Find the number of states, and catch mistakes while their messages are Python's."""
     for n, name in enumerate(names):
-        given = model.start_time, model.parameters.mean, constants[n : n + 1]
+        given = model.start_time, model.units.values(model.parameters.mean), constants[n : n + 1]
         x = model.initial.try_out(f"Subject {name}", [], *given)
         states = model.rhs.sizes[0] or len(x)
         for function, size, each in (
@@ -118,12 +121,13 @@ def ode_subjects(
     for rows in (rows for rows in groups if np.isnan(values[rows]).all()):
         raise table.complain(rows[0], "has no observed values. Remove the subject.")
     gap = _typical_gap(table, times, groups) if autocorrelated else None
-    parameters = _with_noise(priors, channels, values, gap)
+    parameters, scales = _with_noise(priors, channels, values, gap)
     records = _constants(table, _names("constants", constants), groups)
     kinds = record_type(parameters.names), records.dtype
     model = OdeModel(
         **{role: UserFunction(role, each, kinds, compiled) for role, each in functions.items()},
         parameters=parameters,
+        scales=scales,
         channels=channels,
         start_time=float(start),
         max_step=float(step),

@@ -130,11 +130,11 @@ def solve(problem: Problem, thetas: np.ndarray, room: int) -> tuple[np.ndarray, 
 def evaluate(
     address: int, data: int, size: int, starts: np.ndarray, thetas: np.ndarray
 ) -> np.ndarray:
-    """A user's log-likelihood as (variant, subject), from (variant, subject, parameter)."""
-    values, out = np.full(thetas.shape[:2], -np.inf), np.empty(1)
+    """A user's log-likelihood as (variant, subject); NaN where it fails."""
+    values, out = np.full(thetas.shape[:2], np.nan), np.empty(1)
     for variant in range(len(thetas)):
         for n in range(thetas.shape[1]):
             own, rows = data + starts[n] * size, starts[n + 1] - starts[n]
-            if call(address, 0.0, out, thetas[variant, n], own, rows, out) and out[0] < np.inf:
+            if call(address, 0.0, out, thetas[variant, n], own, rows, out):
                 values[variant, n] = out[0]
     return values

@@ -1,11 +1,14 @@
 """`build_model`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
 import pymc as pm
 
+from groupbayes.attribution.pymc_model import populations_model
+from groupbayes.attribution.studies import aligned, populations_of
 from groupbayes.core.candidates import AUTO, Clusters
 from groupbayes.core.errors import InputError
 from groupbayes.mixture.model.covariates import formula_of
@@ -13,11 +16,12 @@ from groupbayes.mixture.model.hierarchy import MAX_CLUSTERS, make_hierarchy
 from groupbayes.mixture.model.prior import ClusterPrior
 from groupbayes.mixture.model.pymc_model import pymc_model
 from groupbayes.mixture.surrogate.modes import with_shared_modes
+from groupbayes.selection.space import make_space
 from groupbayes.subjects.study import Study
 
 
 def build_model(
-    study: Study,
+    study: Study | Mapping[str, Study],
     clusters: Clusters = AUTO,
     *,
     prior: ClusterPrior | None = None,
@@ -37,12 +41,24 @@ def build_model(
 
     Add variables and terms in a `with` block, and sample the result by `fit(..., model=model)`.
 
+    A mapping from names to studies gives the model that `compare_models` samples by default. Each
+    model's variables then begin with its name, as in `rich::theta`.
+
     Examples
     --------
     >>> study = Study.from_estimates([[0.1], [0.3], [1.2]], 0.01)
     >>> build_model(study, clusters=2).named_vars_to_dims["cluster_mean"]
     ('cluster', 'clustered')
     """
+    if isinstance(study, Mapping):
+        if (
+            clusters not in (AUTO, 1)
+            or labels
+            or any(each is not None for each in (clustered, covariates, formula, covariate_columns))
+        ):
+            raise InputError("Several models have one population each. Give only prior with them.")
+        space = make_space(pd.Index(list(studies := aligned(study)), name="model"), None, 1.0)
+        return populations_model(populations_of(studies, prior), space)
     hierarchy = make_hierarchy(
         study,
         clusters,
