@@ -53,6 +53,7 @@ _MAKERS = {
     "models": lambda: gb.compare_models(
         TABLE, families={"=a": NAMES[:1], "<script>": NAMES[1:3]}, draws=20, cores=1, **QUIET
     ),
+    "populations": lambda: gb.compare_models(dict.fromkeys(NAMES[:2], _estimates()), **BRIEF),
     "groups": lambda: gb.compare_groups(TWO, method="exact", draws=10, **QUIET),
     "conditions": lambda: gb.compare_conditions(TWO, method="variational", draws=10, **QUIET),
     "savage-dickey": lambda: gb.savage_dickey(0.5 + 0.3 * noise(2, 300), stats.norm()),

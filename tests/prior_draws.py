@@ -70,7 +70,7 @@ def toy_hierarchy(clusters, prior):
     return type(hierarchy)(**vars(hierarchy) | {"prior": filled})
 
 
-def _model_draws(hierarchy, count, rng):
+def model_draws(hierarchy, count, rng):
     """PyMC draws without the potentials, so rejection adds them."""
     model = pymc_model(hierarchy, with_labels=True)
     variables = [*model.free_RVs, *model.deterministics, *model.potentials]
@@ -86,22 +86,32 @@ def _model_draws(hierarchy, count, rng):
     return kept
 
 
+def mirrored_data(hierarchy, theta, rng):
+    signs = SIGNS[rng.choice(2, SUBJECTS, p=SHARES), 0]
+    subjects = MirroredSubjects(signs * (theta + NOISE * rng.normal(size=theta.shape)))
+    terms = subjects.poor_surrogates()
+    return Likelihoods(subjects, hierarchy.parameters, terms, np.isfinite(terms.value))
+
+
+def case_of(values, target, rng):
+    prior, likelihoods, terms = target.prior, target.likelihoods, target.likelihoods.terms
+    theta, labels = values["theta"], values["labels"].astype(np.int64)
+    gaps = theta - terms.anchor
+    logs = terms.value - np.einsum("mni,mnij,mnj->mn", gaps, terms.precision, gaps) / 2
+    modes = (rng.random(SUBJECTS) > softmax(logs, axis=0)[0]).astype(np.int64)
+    x, others = likelihoods.surrogate(modes).split(theta)
+    excess = likelihoods.subjects.log_likelihood(theta) - logsumexp(logs, axis=0)
+    state = State(*position_of(prior, values), labels, modes, x, others, excess)
+    state.white = whiten(target.data(state), population_of(prior, state.position), labels, x)
+    return Case(state, target)
+
+
 def exact_cases(hierarchy, count):
     """In each, the state is a draw from the posterior given the case's data."""
-    rng, prior, cases = np.random.default_rng(0), hierarchy.prior, []
-    for values in _model_draws(hierarchy, count, rng):
-        theta, labels = values["theta"], values["labels"].astype(np.int64)
-        signs = SIGNS[rng.choice(2, SUBJECTS, p=SHARES), 0]
-        subjects = MirroredSubjects(signs * (theta + NOISE * rng.normal(size=theta.shape)))
-        terms = subjects.poor_surrogates()
-        likelihoods = Likelihoods(subjects, hierarchy.parameters, terms, np.isfinite(terms.value))
-        gaps = theta - terms.anchor
-        logs = terms.value - np.einsum("mni,mnij,mnj->mn", gaps, terms.precision, gaps) / 2
-        modes = (rng.random(SUBJECTS) > softmax(logs, axis=0)[0]).astype(np.int64)
-        x, others = likelihoods.surrogate(modes).split(theta)
-        excess = subjects.log_likelihood(theta) - logsumexp(logs, axis=0)
-        state = State(*position_of(prior, values), labels, modes, x, others, excess)
-        target = Target(prior, likelihoods)
-        state.white = whiten(target.data(state), population_of(prior, state.position), labels, x)
-        cases.append(Case(state, target))
-    return cases
+    rng = np.random.default_rng(0)
+    return [
+        case_of(
+            values, Target(hierarchy.prior, mirrored_data(hierarchy, values["theta"], rng)), rng
+        )
+        for values in model_draws(hierarchy, count, rng)
+    ]

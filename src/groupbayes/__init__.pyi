@@ -24,8 +24,12 @@ from .mixture.results.comparison import ClusterComparison
 from .mixture.results.effect_comparison import EffectComparison
 from .mixture.results.fit import Fit
 from .mixture.results.new_subjects import NewSubjects
+from .mixture.results.outcomes import Outcomes
 from .mixture.results.prediction import Prediction
+from .mixture.results.replication import Replication
 from .mixture.subject_evidence import subject_evidence
+from .planning.power import Power, power
+from .planning.quality import Quality
 from .report.loading import load
 from .report.page import write_report
 from .selection.conditions import ConditionComparison, compare_conditions
@@ -56,8 +60,12 @@ __all__ = [
     "ModelMaps",
     "NewSubjects",
     "NoisePrior",
+    "Outcomes",
+    "Power",
     "Prediction",
     "PriorWarning",
+    "Quality",
+    "Replication",
     "SamplingWarning",
     "SavageDickey",
     "Study",
@@ -75,6 +83,7 @@ __all__ = [
     "log_evidence",
     "model_recovery",
     "parameter_recovery",
+    "power",
     "read_evidence",
     "read_study",
     "ready_model",

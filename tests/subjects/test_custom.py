@@ -208,10 +208,10 @@ def test_mistakes_in_an_ode_are_named(change, message):
 @pytest.mark.parametrize(
     ("function", "message"),
     [
-        (lambda p, data: data["size"] * p.a, "Return one number"),
+        (lambda p, data: np.ones(3), r"shape \(3,\). Return the total"),
         (lambda p, data: data.size * p.a, r'Write data\["size"\]'),
         (lambda p, data: np.random.rand(), "no random numbers"),  # noqa: NPY002
-        (lambda p, data: data.gap.sum(), "Subject 1: .* missing values"),
+        (lambda p, data: data.gap.sum(), "Subject 1, at a = 0: .* missing values"),
     ],
 )
 def test_mistakes_in_a_likelihood_are_named(function, message):

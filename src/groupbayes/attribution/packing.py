@@ -115,7 +115,9 @@ def pack(
     problems = list(checks.problems)
     if (se := float(groups["summary"]["omnibus_risk_se"])) > _MOST_RISK_SE:
         problems.append(f"The omnibus risk has a Monte Carlo error of {se:.2f}. {_CURE}")
-    doubts = on_reading(dict.fromkeys(d for each in hierarchies.values() for d in each.doubts))
+    doubts = on_reading(
+        dict.fromkeys(d for each in hierarchies.values() for d in each.reading.doubts)
+    )
     checks = Diagnostics(not problems, checks.max_rhat, checks.min_ess, problems + doubts)
     settings = {"method": "sampled", "criterion": "log_evidence", **options.settings()}
     settings["populations"] = {name: model_settings(each) for name, each in hierarchies.items()}

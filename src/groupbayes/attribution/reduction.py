@@ -92,7 +92,7 @@ def reduce_study(
     hierarchy, names = make_hierarchy(study, INDEPENDENT, None, None), study._parameters.names
     settings = model_settings(hierarchy) | {"clustered": names}
     space = named_models(models, None, np.ones(1, bool), make_blocks(names, [], []), settings)
-    offs, problems = ~space.masks, on_reading(hierarchy.doubts)
+    offs, problems = ~space.masks, on_reading(hierarchy.reading.doubts)
     if scored := listing(np.array(names)[offs.any(axis=0) & study._units.scored]):
         raise InputError(
             f"Only a parameter with a Normal prior can be set to zero, unlike {scored}. Make a "

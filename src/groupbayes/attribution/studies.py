@@ -43,7 +43,11 @@ def populations_of(
     """One cluster for each model, without covariates, and ready for sampling."""
     found = {}
     for name, study in studies.items():
-        plain = Study(study._subjects, study._parameters, study._reading._replace(covariates=None))
+        plain = Study(
+            study._subjects,
+            study._parameters,
+            study._reading._replace(covariates=None, formula=None),
+        )
         hierarchy = naming(f"Model {name}", make_hierarchy, plain, 1, prior, None)
         found |= naming(f"Model {name}", with_shared_modes, {name: hierarchy})
     return found

@@ -9,7 +9,7 @@ import typer
 from typer import Argument
 
 import groupbayes as gb
-from groupbayes.cli import clusters, effects, maps, selection
+from groupbayes.cli import clusters, effects, follow_ups, maps, selection
 from groupbayes.cli.options import Output, Overwrite
 from groupbayes.report.outputs import CONVERGED
 
@@ -25,22 +25,26 @@ app = typer.Typer(
 
 
 def report(
-    result: Annotated[Path, Argument(help="A saved result, such as comparison.nc.")],
+    results: Annotated[list[Path], Argument(help="Saved results, such as quality.nc fit.nc.")],
     output: Output = Path("groupbayes-report"),
     overwrite: Overwrite = False,
 ) -> None:
-    """Write one HTML page with a result's tables, plots, warnings and methods."""
+    """Write one HTML page with the results' findings, tables, plots, warnings and methods."""
     import matplotlib
 
     matplotlib.use("agg")
-    print(f"Wrote {gb.write_report(gb.load(result), output, overwrite=overwrite)}.")
+    print(f"Wrote {gb.write_report(list(map(gb.load, results)), output, overwrite=overwrite)}.")
 
 
 for command in (
     clusters.demo,
     clusters.simulate,
+    follow_ups.quality,
     clusters.cluster,
     effects.effects,
+    follow_ups.outcomes,
+    follow_ups.replicate,
+    follow_ups.power,
     selection.bms,
     maps.maps,
     report,

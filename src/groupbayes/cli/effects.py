@@ -59,16 +59,6 @@ def _rehearse(
         what_to_predict(hierarchy, settings, *predicted)
 
 
-def _saved_fit(path: str, **given: Any) -> "gb.Fit":
-    if used := [f"--{name.replace('_', '-')}" for name, value in given.items() if value]:
-        raise gb.InputError(f"{path} is fitted already, so {used[0]} cannot apply. Leave it out.")
-    result = gb.load(path)
-    result = result.best if isinstance(result, gb.ClusterComparison) else result
-    if not isinstance(result, gb.Fit):
-        raise gb.InputError(f"{path} holds a {type(result).__name__}. Give a fit, such as fit.nc.")
-    return result
-
-
 def effects(
     files: Annotated[
         list[str] | None,
@@ -137,7 +127,7 @@ def effects(
     prediction_files = result_files("prediction", _PREDICTION) if predict else []
     prepare(output, [*fit_files, *own_files, *prediction_files], overwrite)
     if files and is_saved:
-        fit = _saved_fit(
+        fit = studies.saved_fit(
             files[0],
             covariates=covariates,
             formula=formula,

@@ -76,5 +76,15 @@ def chosen(
             )
         if covariates is not None and covariates.suffix.lower() == ".mat":  # its rows go by order
             table = read_covariates(covariates, study.subjects, wanted)
-        study = study.select([name for name in study.subjects if name not in names])
+        study = study.exclude(names)
     return study, {"covariates": table, "covariate_columns": wanted, "formula": formula}
+
+
+def saved_fit(path: str, **given: Any) -> "gb.Fit":
+    if used := [f"--{name.replace('_', '-')}" for name, value in given.items() if value]:
+        raise gb.InputError(f"{path} is fitted already, so {used[0]} cannot apply. Leave it out.")
+    result = gb.load(path)
+    result = result.best if isinstance(result, gb.ClusterComparison) else result
+    if not isinstance(result, gb.Fit):
+        raise gb.InputError(f"{path} holds a {type(result).__name__}. Give a fit, such as fit.nc.")
+    return result

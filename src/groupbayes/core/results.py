@@ -3,12 +3,14 @@
 import json
 from html import escape
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from groupbayes.core.diagnostics import Diagnostics, from_json
+from groupbayes.core.diagnostics import Diagnostics, as_json, from_json
+from groupbayes.core.provenance import provenance
 from groupbayes.core.saved import write_tree
 
 
@@ -46,3 +48,40 @@ class Result:
             else part.to_html()
             for part in self._summary()
         )
+
+
+class TableResult(Result, pd.DataFrame):  # type: ignore[misc]
+    """A result that is one table, and so also a DataFrame. A part of it is a plain one."""
+
+    _metadata = ["_tree"]  # noqa: RUF012
+
+    def __init__(self, tree: xr.DataTree) -> None:
+        pd.DataFrame.__init__(self, _table_in(tree))
+        Result.__init__(self, tree)
+
+    @classmethod
+    def of(
+        cls, table: pd.DataFrame, settings: dict[str, Any], checks: Diagnostics | None = None
+    ) -> Self:
+        rows = xr.Dataset.from_dataframe(table.reset_index().rename_axis("row"))
+        layout = {"index": list(table.index.names), "columns": list(table)}
+        tree = xr.DataTree.from_dict({"table": rows.assign_attrs(layout=json.dumps(layout))})
+        checks = checks or Diagnostics(True, np.nan, np.nan, [])
+        tree.attrs = provenance(cls.__name__, settings) | {"diagnostics": as_json(checks)}
+        return cls(tree)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """As a plain DataFrame."""
+        return _table_in(self._tree)
+
+    def _findings(self) -> list[str]:
+        raise NotImplementedError
+
+    def _summary(self) -> list[str | pd.DataFrame]:
+        return [*self._findings(), self.table.round(3), *self.diagnostics.problems]
+
+
+def _table_in(tree: xr.DataTree) -> pd.DataFrame:
+    layout, rows = json.loads(tree["table"].attrs["layout"]), tree["table"].to_dataset()
+    return rows.to_dataframe().set_index(layout["index"])[layout["columns"]]

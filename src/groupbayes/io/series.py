@@ -9,6 +9,7 @@ from groupbayes.core.text import bare
 from groupbayes.tables.numerals import is_numeral
 from groupbayes.tables.reading import Table, has_numbered_header, matches, open_table
 
+_DISPLACEMENT = "framewise_displacement"
 _FMRIPREP = {"framewisedisplacement", "stddvars", "acompcor00", "tcompcor00", "globalsignal"}
 
 
@@ -95,3 +96,14 @@ def read_confounds(
             "leave that column out with confound_columns."
         )
     return values, {name for name in names or [] if found.get(name, True)}
+
+
+def mean_displacement(path: Path, **options: str) -> float:
+    """In mm, from fMRIPrep's column of a table of confounds; NaN without one."""
+    table = open_table(path, [_DISPLACEMENT], **options)
+    if bare(_DISPLACEMENT) not in map(bare, table.rows[0].cells):
+        return np.nan
+    table = table.with_header()
+    values = [table.value(cell) for cell in table.column(table.find(_DISPLACEMENT))]
+    known = [each for each in values if isinstance(each, float) and np.isfinite(each)]
+    return float(np.mean(known)) if known else np.nan

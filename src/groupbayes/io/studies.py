@@ -26,9 +26,10 @@ from groupbayes.subjects.dcm.model import DcmSubjects
 from groupbayes.subjects.dcm.network import Convention, Network, find_convention
 from groupbayes.subjects.laplace import quadratic_subjects
 from groupbayes.subjects.protocol import Parameters, Subjects
+from groupbayes.subjects.reading import Reading
 from groupbayes.subjects.rest.model import RestSubjects
 from groupbayes.subjects.rest.recording import RestRecording
-from groupbayes.subjects.study import Reading, Study
+from groupbayes.subjects.study import Study
 
 
 class _Entry(NamedTuple):

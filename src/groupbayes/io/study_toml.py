@@ -1,38 +1,38 @@
 """A study TOML: a network, and where each subject's series and events are."""
 
 import re
-from collections import Counter
-from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from groupbayes.core.errors import (
     InputError,
-    listing,
     naming,
     positive_number,
     unique_names,
-    warn_user,
     whole_number,
 )
-from groupbayes.core.labels import check_distinct
+from groupbayes.io.assembly import (
+    TaskRun,
+    check_patterns,
+    rest_subjects,
+    task_subjects,
+    trial_types,
+)
 from groupbayes.io.events import read_events
 from groupbayes.io.mat import MOST_MAT_BYTES
 from groupbayes.io.recordings import Key, find_recordings
-from groupbayes.io.series import read_confounds, read_series
+from groupbayes.io.series import mean_displacement, read_confounds, read_series
 from groupbayes.io.voi import read_spm_inputs, read_vois
-from groupbayes.subjects.dcm.model import DcmSubjects
 from groupbayes.subjects.dcm.network import Convention, Network, find_convention
-from groupbayes.subjects.dcm.recording import Recording, make_recording
+from groupbayes.subjects.dcm.recording import make_recording
 from groupbayes.subjects.protocol import Subjects
-from groupbayes.subjects.repeats import joined_runs, joined_sessions
+from groupbayes.subjects.reading import Reading
 from groupbayes.subjects.rest.arrays import rest_network
-from groupbayes.subjects.rest.model import RestSubjects
 from groupbayes.subjects.rest.recording import RestRecording, make_rest_recording
 from groupbayes.subjects.specification import is_resting
-from groupbayes.subjects.study import Reading
 from groupbayes.tables.cells import existing_file
 from groupbayes.tables.toml import filled, read_toml, with_keys, words
 
@@ -42,6 +42,8 @@ _TASK_KEYS = {"regions", "inputs", "connections", "series", "events"}
 _TASK_SHARED = {"convention", "centre_inputs", "rescale"}
 _TASK_OWN = _OWN | {"events", "session", "dt", "te", "delays", "trial_type_column"}
 _REST_KEYS, _REST_OWN = {"regions", "series"}, _OWN | {"band"}
+_BIDS_KEYS = {"task", "inputs", "connections", "centre_inputs", "confounds", "space", "subjects"}
+_BIDS_KEYS |= {"sessions", "raw", "cache"}
 _MOST_BINS = 10_000_000
 
 
@@ -51,6 +53,7 @@ class _Files:
     def __init__(self, folder: Path, recording: Key, settings: dict[str, Any]) -> None:
         self._folder, self._recording, self._settings = folder, recording, settings
         self.patterns: dict[str, bool] = {}  # whether each of confound_columns was found
+        self.motion = np.nan
         self._options = {
             key: filled(key, settings[key], str, "text")
             for key in ("decimal", "encoding")
@@ -70,6 +73,7 @@ class _Files:
         names = words("confound_columns", given, '["trans_x", "a_comp_cor_*"]') if given else None
         values, matched = naming(str(path), read_confounds, path, names, scans, **self._options)
         self.patterns = {name: name in matched for name in names or []}
+        self.motion = mean_displacement(path, **self._options)
         return values
 
     def regions(self, names: tuple[str, ...]) -> tuple[np.ndarray, Any, int | None]:
@@ -114,29 +118,11 @@ class _Files:
         return {"inputs": values, "dt": dt, "tr": tr}
 
 
-def _inputs(given: Any) -> dict[str, list[str]]:
-    example = '["Task"], or a table such as Task = ["words", "pictures"]'
-    if not isinstance(given, dict):
-        names = words("inputs", given, example)
-        return {name: [name] for name in unique_names("inputs", names, len(names), "")}
-    return {
-        name: words("inputs", [types] if isinstance(types, str) else types, example)
-        for name, types in filled("inputs", given, dict, example).items()
-    }
-
-
-class _Read(NamedTuple):
-    recording: Recording
-    occurs: np.ndarray  # which of the inputs ever do
-    patterns: dict[str, bool]  # which of the confounds' patterns match
-
-
 def _recording(
-    folder: Path, key: Key, settings: dict[str, Any], network: Network, rules: Convention
-) -> _Read:
-    files = _Files(folder, key, settings)
+    files: _Files, settings: dict[str, Any], network: Network, rules: Convention
+) -> TaskRun:
     bold, confounds, session = files.regions(network.regions)
-    timing = files.timing(_inputs(settings["inputs"]), len(bold), session)
+    timing = files.timing(trial_types(settings["inputs"]), len(bold), session)
     switches = {
         key: filled(key, settings.get(key, default), bool, "true or false")
         for key, default in (("centre_inputs", False), ("rescale", True))
@@ -145,53 +131,19 @@ def _recording(
     recording = make_recording(
         network, rules, bold=bold, confounds=confounds, **timing, **switches, **more
     )
-    return _Read(recording, timing["inputs"].any(axis=0), files.patterns)
+    return TaskRun(replace(recording, motion=files.motion), timing["inputs"].any(axis=0))
 
 
 def _with_slashes(settings: dict[str, Any]) -> dict[str, Any]:
     """Paths that were written on Windows work everywhere."""
-    paths = {key: settings.get(key) for key in ("series", "events", "confounds", "covariates")}
+    paths = {
+        key: settings.get(key)
+        for key in ("series", "events", "confounds", "covariates", "derivatives", "raw")
+    }
     for key, path in paths.items():
         if isinstance(path, str) and re.search(r"[\0-\x1f]", path):
             raise InputError(f"{key} is {path!r}: a backslash began an escape. Write paths with /.")
     return settings | {k: p.replace("\\", "/") for k, p in paths.items() if isinstance(p, str)}
-
-
-def _check_patterns(found: list[dict[str, bool]]) -> None:
-    patterns = dict.fromkeys(pattern for each in found for pattern in each)
-    if unmatched := [p for p in patterns if not any(each.get(p) for each in found)]:
-        raise InputError(f"no subject has a confound that matches {listing(unmatched)}. Check it.")
-
-
-def _check_inputs(path: Path, network: Network, read: dict[Key, _Read]) -> None:
-    visits: dict[str, np.ndarray] = {}  # an input need not occur in each run
-    for key, each in read.items():
-        visit = str(key._replace(run=""))
-        visits[visit] = visits.get(visit, each.occurs) | each.occurs
-    for label, found in zip(network.inputs, np.transpose(list(visits.values())), strict=True):
-        if not found.any():
-            raise InputError(f"no subject has an event of {label}. Check the trial types.")
-        if not found.all():
-            lacking = np.array(list(visits))[~found]
-            warn_user(f"{path}: input {label} never occurs for {listing(lacking)}.")
-
-
-def _joined(keys: list[Key], make: Callable[[list[Key]], Subjects]) -> Subjects:
-    """By session, and within a session by each subject's first, second and later runs."""
-    sessions: dict[str, Subjects] = {}
-    for session in dict.fromkeys(key.session for key in keys):
-        runs: dict[int, list[Key]] = {}
-        counts: Counter[str] = Counter()
-        for key in (key for key in keys if key.session == session):
-            counts[key.subject] += 1
-            runs.setdefault(counts[key.subject], []).append(key)
-        parts = {f"run-{number}": make(own) for number, own in runs.items()}
-        sessions[session] = parts["run-1"]
-        if len(parts) > 1:
-            sessions[session] = joined_runs({k: (own, own.parameters) for k, own in parts.items()})
-    if len(sessions) == 1:
-        return sessions[keys[0].session]
-    return joined_sessions({label: (own, own.parameters) for label, own in sessions.items()})
 
 
 def _design(folder: Path, top: dict[str, Any]) -> Reading:
@@ -229,20 +181,14 @@ def _task_subjects(path: Path, top: dict[str, Any], convention: str | None) -> S
         raise InputError("it lacks inputs and events. Add them, or for rest add resting = true.")
     with_keys("the file", top, _TASK_KEYS, _SHARED | _TASK_SHARED | _TASK_OWN)
     rules = find_convention(convention or top.get("convention", "spm"))
-    network = _network(top, tuple(_inputs(top["inputs"])))
-    read = {
-        key: naming(str(key), _recording, path.parent, key, settings, network, rules)
-        for key, settings in _settings(path, top, network.regions[0], _TASK_OWN).items()
-    }
-    _check_patterns([each.patterns for each in read.values()])
-    _check_inputs(path, network, read)
-    check_distinct(list(map(str, read)), [each.recording.bold for each in read.values()], "series")
-
-    def subjects(own: list[Key]) -> DcmSubjects:
-        names, recordings = [key.subject for key in own], [read[key].recording for key in own]
-        return DcmSubjects(names, recordings, network, rules)
-
-    return _joined(list(read), subjects)
+    network = _network(top, tuple(trial_types(top["inputs"])))
+    read, patterns = {}, []
+    for key, settings in _settings(path, top, network.regions[0], _TASK_OWN).items():
+        files = _Files(path.parent, key, settings)
+        read[key] = naming(str(key), _recording, files, settings, network, rules)
+        patterns.append(files.patterns)
+    check_patterns(patterns)
+    return task_subjects(path, read, network, rules)
 
 
 def _rest_subjects(path: Path, top: dict[str, Any], convention: str | None) -> Subjects:
@@ -256,19 +202,56 @@ def _rest_subjects(path: Path, top: dict[str, Any], convention: str | None) -> S
         files = _Files(path.parent, key, settings)
         series, confounds, _ = naming(str(key), files.regions, network.regions)
         given = {"tr": settings["tr"], "band": settings.get("band"), "confounds": confounds}
-        read[key] = naming(str(key), make_rest_recording, network, series=series, **given)
+        recording = naming(str(key), make_rest_recording, network, series=series, **given)
+        read[key] = replace(recording, motion=files.motion)
         patterns.append(files.patterns)
-    _check_patterns(patterns)
-    check_distinct(list(map(str, read)), [each.series for each in read.values()], "series")
-    return _joined(
-        list(read),
-        lambda own: RestSubjects([key.subject for key in own], [read[key] for key in own], network),
+    check_patterns(patterns)
+    return rest_subjects(read, network)
+
+
+def _from_bids(path: Path, top: dict[str, Any], convention: str | None) -> tuple[Subjects, Reading]:
+    from groupbayes.io.bids import read_bids
+
+    def place(given: Any) -> Any:
+        is_atlas = isinstance(given, list) and given and isinstance(given[0], str)
+        return (
+            [place(given[0]), *given[1:]]
+            if is_atlas
+            else path.parent / given
+            if isinstance(given, str)
+            else given
+        )
+
+    with_keys(
+        "a study of derivatives",
+        top,
+        {"derivatives", "regions"},
+        _BIDS_KEYS | {"covariates", "formula"},
     )
+    if find_convention(convention or "spm").name != "spm":
+        raise InputError("a study of derivatives has SPM's convention only. Leave convention out.")
+    options = {key: top[key] for key in _BIDS_KEYS if key in top}
+    for key in {"task", "space", "raw", "cache"} & set(top):
+        text = filled(key, top[key], str, "text")
+        options[key] = place(text) if key in ("raw", "cache") else text
+    regions = filled("regions", top["regions"], dict, "a table such as V1 = [0, -90, 2]")
+    folder = place(filled("derivatives", top["derivatives"], str, "a path"))
+    subjects, reading = read_bids(
+        folder, {key: place(each) for key, each in regions.items()}, **options
+    )
+    if "covariates" not in top:
+        return subjects, reading._replace(
+            formula=top.get("formula") and filled("formula", top["formula"], str, "text")
+        )
+    design = _design(path.parent, top)
+    return subjects, reading._replace(covariates=design.covariates, formula=design.formula)
 
 
 def read_study_toml(path: Path, convention: str | None) -> tuple[Subjects, Reading]:
     top = _with_slashes(read_toml(path))
     if "clusters" in top:
         raise InputError("it specifies a simulation, and points to no data. Pass it to simulate.")
+    if "derivatives" in top:
+        return _from_bids(path, top, convention)
     reader = _rest_subjects if is_resting(top) else _task_subjects
     return reader(path, top, convention), _design(path.parent, top)

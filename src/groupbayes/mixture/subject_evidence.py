@@ -114,7 +114,7 @@ def subject_evidence(
             ]
         table = pd.DataFrame(found, list(hierarchy.subjects.names))
         values[model], errors[model] = table["value"], table["se"].to_dict()
-        own = check_subjects("model", raw).problems + on_reading(hierarchy.doubts)
+        own = check_subjects("model", raw).problems + on_reading(hierarchy.reading.doubts)
         problems += [introduced(f"Model {model}:", each) for each in own]
         if len(rough := table.index[~(table["se"] <= _MOST_SE)]):
             problems.append(

@@ -1,11 +1,17 @@
 """A paragraph that says how a result was made, for a paper's methods section."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+import groupbayes as gb
 from groupbayes.core.errors import listing
+from groupbayes.mixture.results.outcomes import EFFECT_SD
+from groupbayes.mixture.results.replication import PERMUTATIONS
+from groupbayes.planning.power import FOUND_EFFECT, FOUND_SUBGROUPS
+from groupbayes.subjects.quality import LIMITS
 from groupbayes.subjects.rest.model import SPECTRAL
 
 _HELD = 100  # a Gamma shape that leaves an SD within about 5%
@@ -17,7 +23,11 @@ _REFERENCES = {
         "Computer Science 9, e1516."
     ),
     "Friston et al. 2003": "Dynamic causal modelling. NeuroImage 19, 1273-1302.",
+    "Esteban et al. 2019": (
+        "fMRIPrep: a robust preprocessing pipeline for functional MRI. Nature Methods 16, 111-116."
+    ),
     "Gelman and Meng 1998": "Simulating normalizing constants. Statistical Science 13, 163-185.",
+    "Hubert and Arabie 1985": "Comparing partitions. Journal of Classification 2, 193-218.",
     "Kuo and Mallick 1998": "Variable selection for regression models. Sankhya B 60, 65-81.",
     "Miller and Harrison 2018": (
         "Mixture models with a prior on the number of components. Journal of the American "
@@ -60,12 +70,13 @@ def _sampler(fit: Any) -> str:
 
 
 def _sampling(result: Any) -> str:
-    settings, checks = result.settings, result.diagnostics
+    settings, checks, apart = result.settings, result.diagnostics, ""
+    if isinstance(result, gb.Fit) and "sweeps" in (stats := result.idata["sample_stats"].dataset):
+        apart = f", on average {float(stats['sweeps'].mean()):.0f} iterations apart,"
     return (
-        f"We drew {settings['chains']} chains of {settings['draws']} draws after "
-        f"{settings['tune']} "
-        f"tuning draws. The largest R-hat was {checks.max_rhat:.3f} and the smallest effective "
-        f"sample size {checks.min_ess:.0f} (Vehtari et al. 2021)."
+        f"We drew {settings['chains']} chains of {settings['draws']} draws{apart} after "
+        f"{settings['tune']} tuning iterations. The largest R-hat was {checks.max_rhat:.3f} "
+        f"and the smallest effective sample size {checks.min_ess:.0f} (Vehtari et al. 2021)."
     )
 
 
@@ -74,7 +85,7 @@ def _shaped_population(settings: dict[str, Any], count: Any) -> str:
     shape = (
         "Gaussian"
         if prior["shape"] == "gaussian"
-        else "of one learned shape, with skew, tails and curvature"
+        else "of one learned shape, with skew, tails, curvature and rare outliers"
     )
     text = (
         f"{len(settings['clustered'])} of each subject's {len(settings['priors'])} parameters "
@@ -143,6 +154,18 @@ def _subjects(settings: dict[str, Any], count: int) -> str:
     if about.get("noise") == "AR(1)":
         kind += ", with first-order autoregressive noise learned for each subject and series"
     text = f"We modelled {count} subjects by {kind.replace("the user's", 'a custom')}."
+    if extraction := settings.get("extraction"):
+        text += (
+            " A region's series was the first eigenvariate of its voxels in fMRIPrep's images "
+            f"(Esteban et al. 2019), in the space {extraction['space']}. The confounds were "
+            f"{listing(extraction['confounds'], 50) or 'a constant alone'}."
+        )
+    if excluded := settings.get("excluded"):
+        reasons = [name + f" ({reason})" * bool(reason) for name, reason in excluded.items()]
+        text += f" We had left out {len(excluded)} more: {listing(reasons, 8)}."
+    if laws := about.get("distributions"):
+        priors = listing((f"{name} ~ {law}" for name, law in laws.items()), 50)
+        text += f" The population was modelled on the normal scores of the priors {priors}."
     if sessions := about.get("sessions"):
         text += (
             f" A subject's parameters were its mean over the sessions {', '.join(sessions)}, and "
@@ -237,6 +260,40 @@ def _selection(result: Any) -> list[str]:
     ]
 
 
+def _follow_up(kind: str, settings: dict[str, Any]) -> str:
+    if kind == "Quality":
+        rules = [
+            f"{LIMITS[name].label} {'above' if LIMITS[name].is_most else 'below'} {value:g}"
+            for name, value in settings["limits"].items()
+        ]
+        return f"We flagged a subject's data by these limits: {'; '.join(rules)}."
+    if kind == "Replication":
+        return (
+            "We grouped each sample's subjects by their own fit and by the other's, and "
+            "compared the groupings by the mean adjusted Rand index (Hubert and Arabie "
+            f"1985), against {PERMUTATIONS} permutations."
+        )
+    if kind == "Power":
+        found = (
+            f"its log Bayes factor exceeded {FOUND_EFFECT:g}, with each parameter tested by itself"
+        )
+        if settings["subgroups"]:
+            found = f"a short fit gave several clusters a probability above {FOUND_SUBGROUPS}"
+        return (
+            f"For each size we simulated {settings['simulations']} studies with two equal Gaussian "
+            "groups, from the fit's posterior and its subjects' precisions. The difference counted "
+            f"as found if {found}."
+        )
+    if settings["clusters"] == 1:
+        return "With one cluster, no outcome was tested."
+    return (
+        "The Bayes factor for an outcome was averaged over the posterior draws of the assignments. "
+        "Scores were analysed as normal scores, with a Normal prior of "
+        f"{EFFECT_SD} SDs on each subgroup's mean, and categories with uniform priors on "
+        "their shares."
+    )
+
+
 def _sentences(result: Any) -> list[str]:
     settings = result.settings
     match type(result).__name__:
@@ -259,6 +316,8 @@ def _sentences(result: Any) -> list[str]:
                 "Each new subject was then sampled under that fit's predictive distribution.",
                 _sampling(result),
             ]
+        case "Quality" | "Outcomes" | "Replication" | "Power":
+            return [_follow_up(type(result).__name__, settings)]
         case "SavageDickey":
             return [f"The Bayes factor is a Savage-Dickey density ratio, {settings['method']}."]
         case "LogEvidence":
@@ -286,11 +345,21 @@ def _sentences(result: Any) -> list[str]:
     return _selection(result)
 
 
-def methods_of(result: Any) -> tuple[str, list[str]]:
-    """The paragraph, and the works that it cites."""
-    version = json.loads(result._tree.attrs["versions"])["groupbayes"]
-    sentences = [*_sentences(result), f"The analysis used groupbayes {version}."]
-    if not result.diagnostics.converged:
-        sentences.append("The convergence checks did not pass.")
-    text = " ".join(filter(None, sentences))
-    return text, [f"{key}. {rest}" for key, rest in _REFERENCES.items() if key in text]
+def methods_of(results: Sequence[Any]) -> tuple[list[str], list[str]]:
+    """A paragraph for each result, and the works that they cite. No model is described twice."""
+    paragraphs, described = [], ["", ""]
+    for result in results:
+        sentences = list(filter(None, _sentences(result)))
+        if sentences[:2] == described and not isinstance(result, gb.Fit):
+            sentences = sentences[2:]
+        elif sentences[0] == described[0]:
+            described, sentences = sentences[:2], ["In a further fit,", *sentences[1:]]
+        elif sentences[0].startswith("We modelled"):
+            described = sentences[:2]
+        if not result.diagnostics.converged:
+            sentences.append("The convergence checks did not pass.")
+        paragraphs.append(" ".join(sentences))
+    versions = {json.loads(each._tree.attrs["versions"])["groupbayes"] for each in results}
+    paragraphs[-1] += f" The analysis used groupbayes {', '.join(sorted(versions))}."
+    text = " ".join(paragraphs)
+    return paragraphs, [f"{key}. {rest}" for key, rest in _REFERENCES.items() if key in text]

@@ -12,13 +12,13 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import groupbayes as gb
-from groupbayes.core.candidates import candidate_name
 from groupbayes.core.errors import InputError
 from groupbayes.core.results import Result
 from groupbayes.plots.effect_plots import has_effect_networks
 from groupbayes.plots.fit_plots import has_networks
 from groupbayes.plots.predictive import has_trials
 from groupbayes.plots.spectra import has_spectra
+from groupbayes.report.findings import findings_of
 from groupbayes.report.methods import methods_of
 from groupbayes.report.outputs import prepare
 from groupbayes.report.style import STYLE
@@ -31,6 +31,10 @@ _TITLES = {
     "Fit": "Subjects and their population",
     "EffectComparison": "Which effects exist?",
     "Prediction": "Does it predict?",
+    "Quality": "Quality of the data",
+    "Outcomes": "Do the subgroups differ in outcomes?",
+    "Replication": "Do the subgroups replicate?",
+    "Power": "How many subjects?",
     "NewSubjects": "New subjects",
     "ModelComparison": "Group model selection",
     "GroupComparison": "Do the groups differ?",
@@ -108,45 +112,64 @@ def _status(result: Result) -> str:
     return f'<div class="status {style}"><p><strong>{verdict}</strong></p>{listed}</div>'
 
 
-def _page(result: Any, tables: dict[str, Captioned]) -> str:
-    title, (methods, references) = _TITLES[type(result).__name__], methods_of(result)
-    checks = [str(result.diagnostics), *result.diagnostics.problems]
-    texts = [part for part in result._summary() if isinstance(part, str) and part not in checks]
-    if isinstance(
-        result, gb.Fit | gb.EffectComparison | gb.Prediction
-    ):  # some paragraphs introduce tables
-        texts = [each.removesuffix(" Cluster means:") for each in texts]
-        texts = [each for each in texts if not each.endswith(":")]
-    if isinstance(result, gb.ClusterComparison):
-        texts.append(f"Subjects and clusters are shown for {candidate_name(result.best.clusters)}.")
+def _title(result: Any) -> str:
+    if isinstance(result, gb.Fit) and result.clusters == "auto":
+        return "Are there subgroups?"
+    if isinstance(result, gb.Fit) and "effects" in result.idata.children:
+        return "The population and its effects"
+    return _TITLES[type(result).__name__]
+
+
+def _section(number: int, result: Any, tables: dict[str, Captioned]) -> list[str]:
     record = {"settings": result.settings, "versions": json.loads(result._tree.attrs["versions"])}
+    return [
+        f'<h2 id="result-{number}">{_title(result)}</h2>',
+        _status(result),
+        *(_figure(*each) for each in _figures(result)),
+        *(_table(*each) for each in tables.items()),
+        "<details><summary>Settings and versions</summary>",
+        f"<pre>{escape(json.dumps(record, indent=1, ensure_ascii=False))}</pre></details>",
+    ]
+
+
+def _finding(number: int, result: Any) -> str:
+    failed = "" if result.diagnostics.converged else " <strong>NOT CONVERGED.</strong>"
+    warned = " It has warnings." * bool(result.diagnostics.problems and not failed)
+    text = escape(" ".join(findings_of(result)))
+    return f'<li><a href="#result-{number}">{_title(result)}</a>{failed}<br>{text}{warned}</li>'
+
+
+def _page(results: list[Any], tables: list[dict[str, Captioned]]) -> str:
+    title, (methods, references) = (
+        "Report" if results[1:] else _title(results[0]),
+        methods_of(results),
+    )
+    numbers = range(1, len(results) + 1)
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         '<meta http-equiv="Content-Security-Policy" '
         "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
-        f"<title>{title}</title><style>{STYLE}</style><main><h1>{title}</h1>",
-        *(f"<p>{escape(text)}</p>" for text in texts),
-        _status(result),
-        "<h2>Figures</h2>",
-        *(_figure(*each) for each in _figures(result)),
-        "<h2>Tables</h2>",
-        *(_table(*each) for each in tables.items()),
-        f"<h2>Methods</h2><p>{escape(methods)}</p><ul>",
+        f"<title>{title}</title><style>{STYLE}</style><main><h1>Findings</h1><ul>",
+        *map(_finding, numbers, results),
+        "</ul>",
+        *(part for section in map(_section, numbers, results, tables) for part in section),
+        "<h2>Methods</h2>",
+        *(f"<p>{escape(each)}</p>" for each in methods),
+        "<ul>",
         *(f"<li><small>{escape(each)}</small></li>" for each in references),
-        "</ul><details><summary>Settings and versions</summary>",
-        f"<pre>{escape(json.dumps(record, indent=1, ensure_ascii=False))}</pre></details>",
-        "</main></html>",
+        "</ul></main></html>",
     ]
     return "\n".join(parts)
 
 
 def write_report(result: Any, folder: str | Path, *, overwrite: bool = False) -> Path:
-    """Write report.html, with the tables, plots, warnings and methods, and each table as CSV.
+    """Write report.html, with the findings, plots, tables, warnings and methods, and CSV tables.
 
     Parameters
     ----------
-    result : any result
+    result : any result, or a list of them
+        With several, each table's file begins with the number of its result.
     folder : path
     overwrite : bool
         Replace files that exist.
@@ -156,11 +179,19 @@ def write_report(result: Any, folder: str | Path, *, overwrite: bool = False) ->
     Path
         Of the page, which needs no other file and no network.
     """
-    if not isinstance(result, Result):
-        raise InputError(f"Give a result, such as a Fit; got {type(result).__name__}.")
-    folder, tables = Path(folder).expanduser(), tables_of(result)
-    prepare(folder, ["report.html", *(f"{name}.csv" for name in tables)], overwrite)
-    (folder / "report.html").write_text(_page(result, tables), "utf-8")
-    for name, table in tables.items():
-        write_csv(table.frame, folder / f"{name}.csv")
+    results = list(result) if isinstance(result, list | tuple) and result else [result]
+    if odd := [type(each).__name__ for each in results if not isinstance(each, Result)]:
+        raise InputError(f"Give a result, such as a Fit, or a list of them; got {odd[0]}.")
+    tables = [
+        {f"{number}-" * (len(results) > 1) + name: table for name, table in tables_of(each).items()}
+        for number, each in enumerate(results, 1)
+    ]
+    folder, files = (
+        Path(folder).expanduser(),
+        {f"{n}.csv": t for own in tables for n, t in own.items()},
+    )
+    prepare(folder, ["report.html", *files], overwrite)
+    (folder / "report.html").write_text(_page(results, tables), "utf-8")
+    for name, table in files.items():
+        write_csv(table.frame, folder / name)
     return folder / "report.html"

@@ -145,6 +145,14 @@ def tables_of(result: Any) -> Tables:
             return _subjects(result)
         case "SavageDickey":
             return _test(result)
+        case "Quality":
+            return {"quality": Captioned("Each subject's measures and flags", result.table)}
+        case "Outcomes":
+            return {"outcomes": Captioned("Differences between the subgroups", result.table)}
+        case "Power":
+            return {"power": Captioned("Power, and its Monte Carlo error", result.table)}
+        case "Replication":
+            return {"replication": Captioned("Each cluster and its match", result.table)}
         case "LogEvidence":
             rungs = result.ladder.drop_vars("slope").drop_dims(["chain", "draw"]).to_dataframe()
             return _numbers(result, "value", "se", "bridge") | {"ladder": Captioned("Rungs", rungs)}

@@ -4,11 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from html import escape
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from groupbayes.core.calls import public_call
 from groupbayes.core.errors import InputError, listing, real_array, unique_names
 from groupbayes.subjects.dcm.arrays import array_subjects
 from groupbayes.subjects.dcm.model import DcmSubjects
@@ -16,6 +17,7 @@ from groupbayes.subjects.dcm.noise import NoisePrior
 from groupbayes.subjects.estimates import gaussian_subjects
 from groupbayes.subjects.linked import LinkedSubjects
 from groupbayes.subjects.protocol import Parameters, Subjects, prior_moments
+from groupbayes.subjects.reading import Reading, joined_reading
 from groupbayes.subjects.repeats import Recorded, joined_runs, joined_sessions
 from groupbayes.subjects.rest.arrays import rest_subjects
 from groupbayes.subjects.units import Units, scales_of
@@ -27,19 +29,6 @@ def _recorded(what: str, labels: Sequence[Any], studies: Sequence[Any]) -> dict[
         if not isinstance(study, Study):
             raise InputError(f"{label} is a {type(study).__name__}. Give a Study for each.")
     return {label: (study._subjects, study._parameters) for label, study in parts.items()}
-
-
-class Reading(NamedTuple):
-    """What came with a study's files."""
-
-    doubts: tuple[str, ...] = ()  # the warnings, which every result repeats
-    covariates: Path | None = None
-    formula: str | None = None
-
-
-def _joined_reading(studies: Sequence["Study"]) -> Reading:
-    doubts = tuple(doubt for study in studies for doubt in study._reading.doubts)
-    return studies[0]._reading._replace(doubts=doubts)
 
 
 class Study:
@@ -194,6 +183,50 @@ class Study:
         return cls(rest_subjects(series, each, a, subjects, regions))
 
     @classmethod
+    @public_call
+    def from_bids(
+        cls,
+        derivatives: str | Path,
+        regions: Mapping[str, Any],
+        *,
+        task: str | None = None,
+        inputs: Any = None,
+        connections: Sequence[str] | None = None,
+        **options: Any,
+    ) -> "Study":
+        """A study of DCMs, for a task or for rest, from fMRIPrep's derivatives. It needs nilearn.
+
+        Events, timing, runs, sessions and confounds come from the BIDS files. A `formula` in `fit`
+        then reads participants.tsv.
+
+        Parameters
+        ----------
+        derivatives : path
+            fMRIPrep's folder, which holds sub-01 and the others.
+        regions : mapping from names to places
+            A sphere of 8 mm as (x, y, z), or (x, y, z, radius); a mask image; or (atlas image,
+            label or labels). Each is summarised by its eigenvariate, as in SPM.
+        task : str, optional
+            Needed if there are several.
+        inputs : list of trial types, or mapping from names to lists of them
+            Leave it out for a task whose name begins with rest, or give an empty list for rest.
+        connections : list of str
+            Such as "A:V1->V5", "B:Motion:V1->V5" and "C:Photic->V1". At rest the default is all.
+        **options
+            `confounds` lists columns or patterns. The default is the six of motion, csf,
+            white_matter, the cosines and the first scans' markers. `space` is needed unless there
+            is one MNI space. `subjects` and `sessions` choose labels, the reference session first.
+            `raw` is the raw data set, if it is not around the derivatives. `cache` is where the
+            series are kept, by default the user's cache folder. `centre_inputs` and `progressbar`
+            are as elsewhere.
+        """
+        from groupbayes.io.bids import read_bids
+
+        given = {"task": task, "inputs": inputs, "connections": connections} | options
+        subjects, reading = read_bids(derivatives, regions, **given)
+        return cls(subjects, None, reading)
+
+    @classmethod
     def from_ode(
         cls,
         data: Any,
@@ -334,7 +367,11 @@ class Study:
         if not isinstance(runs, Sequence) or isinstance(runs, str) or not runs:
             raise InputError("runs must be a list of studies, with one for each run.")
         parts = _recorded("runs", [f"run-{number + 1}" for number in range(len(runs))], runs)
-        return cls(joined_runs(parts), None, _joined_reading(runs)) if len(runs) > 1 else runs[0]
+        return (
+            cls(joined_runs(parts), None, joined_reading([each._reading for each in runs]))
+            if len(runs) > 1
+            else runs[0]
+        )
 
     @classmethod
     def from_sessions(cls, sessions: Mapping[str, "Study"]) -> "Study":
@@ -361,7 +398,9 @@ class Study:
                 'sessions must name two studies or more, as in {"placebo": one, "drug": two}.'
             )
         parts = _recorded("sessions", list(sessions), studies := list(sessions.values()))
-        return cls(joined_sessions(parts), None, _joined_reading(studies))
+        return cls(
+            joined_sessions(parts), None, joined_reading([each._reading for each in studies])
+        )
 
     @property
     def subjects(self) -> list[str]:
@@ -454,6 +493,50 @@ class Study:
             )
         indices = np.array([self._subjects.names.index(name) for name in names])
         return Study(self._subjects.take(indices), self._parameters, self._reading)
+
+    def exclude(
+        self, subjects: str | Sequence[str] | Mapping[str, str], reason: str = ""
+    ) -> "Study":
+        """The study without these subjects. Every result records who they were, and why.
+
+        Parameters
+        ----------
+        subjects : names, or mapping from names to reasons
+            Such as `study.quality().flagged`.
+        reason : str, optional
+            For those who have none.
+
+        Examples
+        --------
+        >>> Study.from_estimates([0.1, 9.0, 0.2], 0.01).exclude("sub-2", "fell asleep").subjects
+        ['sub-1', 'sub-3']
+        """
+        if isinstance(subjects, pd.DataFrame):
+            raise InputError("Give names. For all who have a flag, give study.quality().flagged.")
+        names = [subjects] if isinstance(subjects, str) else list(map(str, subjects))
+        reasons = dict.fromkeys(names, reason)
+        if isinstance(subjects, Mapping):
+            reasons = {str(name): str(each or reason) for name, each in subjects.items()}
+        if unknown := listing(name for name in names if name not in self._subjects.names):
+            raise InputError(f"There is no subject {unknown}. They are {listing(self.subjects)}.")
+        if not (kept := [name for name in self.subjects if name not in reasons]):
+            raise InputError("That would leave no subject. Exclude fewer.")
+        excluded = (*self._reading.excluded, *reasons.items())
+        return Study(
+            self.select(kept)._subjects, self._parameters, self._reading._replace(excluded=excluded)
+        )
+
+    def quality(self) -> Any:
+        """Check each subject's data, in seconds and without a fit. It drops nobody.
+
+        Returns
+        -------
+        Quality
+            A DataFrame by (subject, region): the measures, and flag, which is the reason or "".
+        """
+        from groupbayes.planning.quality import quality_of
+
+        return quality_of(self)
 
     def predict(self, parameters: Any) -> dict[str, pd.DataFrame]:
         """Each subject's noise-free series, for a DCM or an ODE; NaN if it cannot be solved.

@@ -38,6 +38,10 @@ class Scale(NamedTuple):
     def at_knots(self, knots: np.ndarray) -> np.ndarray:
         return bounded(self.centre + self.width * np.sinh(knots), self.lower, self.upper)
 
+    def table(self) -> np.ndarray:
+        """The values at so many scores that straight lines can join them."""
+        return self.at_knots(PchipInterpolator(SCORES, self.knots)(_FINE_SCORES))
+
 
 def session_loadings(count: int) -> np.ndarray:
     """Each session's value, from the mean over the sessions and the changes from the first."""
@@ -54,12 +58,8 @@ class Units:
         self, names: Sequence[str], scales: Mapping[str, Scale], sessions: int = 1
     ) -> None:
         self._loadings, own = session_loadings(sessions), names[: len(names) // sessions]
-        self.scales = scales
-        self._curves = {
-            j: (scales[name], PchipInterpolator(SCORES, scales[name].knots))
-            for j, name in enumerate(own)
-            if name in scales
-        }
+        self.scales, self._back = scales, np.linalg.inv(self._loadings)
+        self._tables = {j: scales[name].table() for j, name in enumerate(own) if name in scales}
         self.scored = np.tile(np.array([name in scales for name in own], bool), sessions)
 
     @classmethod
@@ -68,23 +68,23 @@ class Units:
         return cls(list(names), scales, len(settings["subject_model"].get("sessions", [None])))
 
     def __bool__(self) -> bool:
-        return bool(self._curves)
+        return bool(self._tables)
 
     def _value(self, j: int, scores: np.ndarray) -> np.ndarray:
-        scale, curve = self._curves[j]
-        return scale.at_knots(curve(np.clip(scores, SCORES[0], SCORES[-1])))
+        return np.interp(scores, _FINE_SCORES, self._tables[j])
 
     def _score(self, j: int, values: np.ndarray) -> np.ndarray:
-        return np.interp(values, self._value(j, _FINE_SCORES), _FINE_SCORES, np.nan, np.nan)
+        table = self._tables[j]
+        inside = (table[0] < values) & (values < table[-1])
+        return np.where(inside, np.interp(values, table, _FINE_SCORES), np.nan)
 
     def _each(self, change: Any, given: np.ndarray) -> np.ndarray:
         if not self:
             return given
-        shape = *np.shape(given)[:-1], len(self._loadings), -1
-        by_session = self._loadings @ np.reshape(given, shape)
-        for j in self._curves:
-            by_session[..., j] = change(j, by_session[..., j])
-        return (np.linalg.inv(self._loadings) @ by_session).reshape(np.shape(given))
+        found = np.array(given, float).reshape(*np.shape(given)[:-1], len(self._loadings), -1)
+        for j in self._tables:
+            found[..., j] = change(j, found[..., j] @ self._loadings.T) @ self._back.T
+        return found.reshape(np.shape(given))
 
     def values(self, scores: np.ndarray) -> np.ndarray:
         return self._each(self._value, scores)

@@ -264,3 +264,29 @@ def make_covariates(
     if coding is None:
         return naming(place, _fresh, frame, formula)
     return naming(place, _as_before, frame, coding)
+
+
+def _outcomes(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    found = {}
+    for given in names:
+        kind = CATEGORY if given[:2] + given[-1:] == "C()" else None
+        column = frame[name := _find(frame, given[2:-1] if kind else given)]
+        levels = _levels(name, column, kind)
+        levels = levels or (levels_of(name, column.dropna()) if column.nunique() == 2 else None)
+        if levels is None:
+            found[name] = pd.to_numeric(column).astype(float).replace([np.inf, -np.inf], np.nan)
+        else:
+            labels = column.astype(object).map(level_name, "ignore")
+            found[name] = labels.astype(pd.CategoricalDtype(levels))
+    return pd.DataFrame(found)
+
+
+def read_outcomes(given: Any, subjects: Sequence[str], columns: Any) -> pd.DataFrame:
+    """Numbers or categories, of which some may be missing. C(name) makes numbers categories."""
+    names = None if columns is None else list(map(str, np.atleast_1d(columns)))
+    if isinstance(given, str | os.PathLike):
+        plain = names and [re.sub(r"^C\((.*)\)$", r"\1", name) for name in names]
+        place, frame = str(given), read_covariates(given, subjects, plain)
+    else:
+        place, frame = "Outcomes", naming("Outcomes", _own_rows, given, subjects, False)
+    return naming(place, _outcomes, frame, names or list(frame))

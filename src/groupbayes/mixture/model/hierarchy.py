@@ -16,6 +16,7 @@ from groupbayes.mixture.model.separation import log_separation
 from groupbayes.mixture.model.sharpness import blur_of
 from groupbayes.mixture.model.state import Modes, Prior
 from groupbayes.subjects.protocol import Parameters, Subjects
+from groupbayes.subjects.reading import Reading
 from groupbayes.subjects.study import Study
 
 MAX_CLUSTERS = 8
@@ -45,7 +46,7 @@ class Hierarchy:
     covariates: Covariates
     modes: Modes | None = None  # found once for all candidates of a study
     learns_count: bool = False
-    doubts: Sequence[str] = ()  # from reading the study
+    reading: Reading = Reading()  # noqa: RUF009
 
     def widened(self, factor: float) -> "Hierarchy":
         """With `factor` times the prior's spread within clusters, and between their means."""
@@ -130,8 +131,8 @@ def make_hierarchy(
         raise InputError(f"clusters must be from 1 to the {len(study)} subjects; got {clusters}.")
     parameters = Parameters(parameters.names, parameters.mean, parameters.variance, mask)
     if covariates is None and kind != INDEPENDENT:
-        covariates = study._reading.covariates
         formula = formula or formula_of(study._reading.formula, None)
+        covariates = study._reading.table(formula is not None)
     coded = make_covariates(covariates, study.subjects, formula=formula)
     if both := set(coded.names) & set(study._subjects.describe().get("sessions", [])):
         raise InputError(f"{both.pop()} names both a session and a covariate. Rename one.")
@@ -145,5 +146,5 @@ def make_hierarchy(
         coded,
         None,
         kind == AUTO,
-        study._reading.doubts,
+        study._reading,
     )

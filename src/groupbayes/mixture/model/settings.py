@@ -50,6 +50,7 @@ def model_settings(hierarchy: Hierarchy) -> dict[str, Any]:
         },
         "subject_model": hierarchy.subjects.describe(),
         "covariates": hierarchy.covariates.coding,
+        **hierarchy.reading.settings(),
     }
 
 

@@ -28,10 +28,12 @@ from groupbayes.mixture.results.extended import (
 )
 from groupbayes.mixture.results.most_probable import given_most_probable
 from groupbayes.mixture.results.new_subjects import NewSubjects, assign
+from groupbayes.mixture.results.outcomes import Outcomes, outcomes_of
 from groupbayes.mixture.results.own_units import as_sampled
 from groupbayes.mixture.results.partitions import coassignment
 from groupbayes.mixture.results.prediction import Prediction, predict
 from groupbayes.mixture.results.purity import Purity, balanced_purity
+from groupbayes.mixture.results.replication import Replication, replication_of, shared_subjects
 from groupbayes.mixture.results.shape import shape_table
 from groupbayes.mixture.results.subgroups import named_outliers, subgroup_doubt
 from groupbayes.mixture.results.term_test import term_test
@@ -324,6 +326,40 @@ class Fit(Result):
         need_plain_prior(self._tree, "assign")
         options = make_options(draws, tune, chains, 1, random_seed, False, "mixture", effort)
         return assign(self._draws(), self.settings, self.diagnostics, study, covariates, options)
+
+    @public_call
+    def outcomes(self, table: Any, columns: Any = None, *, random_seed: Any = 0) -> Outcomes:
+        """Ask whether the subgroups differ in things that they were not fitted to.
+
+        The uncertainty of the assignments is carried along.
+
+        Parameters
+        ----------
+        table : DataFrame or path
+            A row for each subject. A subject without a value is left out of that outcome.
+        columns : str or list of str, optional
+            Scores or categories; the default is all. Text, or a number with two values, is a
+            category, and "C(site)" makes any number one.
+        random_seed : int
+        """
+        self._need_clusters("subgroups")
+        rng, shares = kernel_stream(root_seed(random_seed)), self._draws().memberships()
+        labels = np.sum(shares.cumsum(axis=-1)[..., :-1] < rng.random((*shares.shape[:3], 1)), -1)
+        subjects, checks = list(self.assignments.index), self.diagnostics
+        return outcomes_of(labels, subjects, self.settings, checks, table, columns, rng)
+
+    @public_call
+    def replicate(self, other: "Fit", *, random_seed: Any = 0) -> Replication:
+        """Ask whether the fit of a second sample, under the same model, has the same subgroups."""
+        if not isinstance(other, Fit):
+            raise InputError(f"Give the Fit of the other sample; got {type(other).__name__}.")
+        groups = self._group("subgroups to replicate"), other._group("subgroups to replicate")
+        labels = [each.assignments.to_numpy().argmax(axis=1) for each in (self, other)]
+        shared, rng = (
+            shared_subjects(self._tree, other._tree),
+            kernel_stream(root_seed(random_seed)),
+        )
+        return replication_of(groups, labels, shared, rng)
 
     def purity(self, labels: Any, *, permutations: int = 9999, random_seed: Any = 0) -> Purity:
         """Compare each subject's most probable cluster with known groups.

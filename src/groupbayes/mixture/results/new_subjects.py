@@ -70,7 +70,7 @@ def _hierarchy(study: Study, settings: dict[str, Any], covariates: Any) -> Hiera
     if not isinstance(study, Study):
         raise InputError(f"Give the new subjects as a Study; got {type(study).__name__}.")
     if covariates is None and settings.get("covariates"):
-        covariates = study._reading.covariates
+        covariates = study._reading.table(True)
     own = study._subjects
     own = own.like(settings["subject_model"]) if isinstance(own, HasNoiseChoice) else own
     study = Study(own, study._parameters)

@@ -106,7 +106,9 @@ def checked(hierarchy: Hierarchy, options: Options, raw: xr.DataTree) -> Checked
     add_variables(groups, raw)
     diagnostics = check_sampling(hierarchy, groups["posterior"], groups["subjects"], stats, options)
     diagnostics.problems.extend(report.problems + poor_fits(hierarchy.subjects.names, report))
-    diagnostics.problems.extend([*raw.attrs.get("doubts", []), *on_reading(hierarchy.doubts)])
+    diagnostics.problems.extend(
+        [*raw.attrs.get("doubts", []), *on_reading(hierarchy.reading.doubts)]
+    )
     return Checked(hierarchy, raw, groups, diagnostics)
 
 

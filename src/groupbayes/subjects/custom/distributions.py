@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.utils import rvs_in_graph
 from pymc.printing import str_for_dist
+from pymc.pytensorf import rvs_in_graph
 from scipy.integrate import cumulative_simpson
 from scipy.interpolate import PchipInterpolator
 from scipy.special import log_expit, ndtri

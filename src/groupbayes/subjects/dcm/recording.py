@@ -26,6 +26,7 @@ class Recording:
     estimate: np.ndarray | None = None  # (parameter,): another program's, as one start
     scaling: float = 1.0  # the factor that `bold` has been multiplied by
     spm_scaling: float = 1.0  # and the one that SPM would use, which the confounds can sway
+    motion: float = np.nan  # the mean framewise displacement, in mm
 
     def adjusted(self, series: np.ndarray) -> np.ndarray:
         """`series` with the confounds projected out."""

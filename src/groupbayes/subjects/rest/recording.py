@@ -29,6 +29,7 @@ class RestRecording:
     hz: np.ndarray  # (frequency,)
     coefficients: np.ndarray  # (frequency, region), whose squares are a one-sided spectrum
     weights: np.ndarray  # (frequency,): the share that confounds and censored scans leave
+    motion: float = np.nan  # the mean framewise displacement, in mm
 
     @property
     def grid(self) -> np.ndarray:
