@@ -47,29 +47,31 @@ plugins:
 nav:
   - Start:
       - Overview: index.md
+      - first-study.md
       - concepts.md
-      - walkthrough.md
       - notebooks/index.md
       - from-matlab.md
   - Guides:
       - studies.md
+      - bids.md
       - rest.md
-      - results.md
-      - subgroups.md
-      - effects.md
       - repeated-measures.md
-      - figures.md
-      - warnings.md
       - own-models.md
-      - extending.md
+      - quality.md
+      - effects.md
+      - subgroups.md
       - selection.md
       - savage-dickey.md
+      - power.md
+      - reporting.md
+      - warnings.md
       - long-runs.md
+      - extending.md
   - Reference:
+      - reference.md
+      - results.md
       - files.md
       - command-line.md
-      - api.md
-      - reference.md
       - models/index.md
       - glossary.md
       - citing.md

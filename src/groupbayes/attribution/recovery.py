@@ -54,8 +54,9 @@ def parameter_recovery(
     """
     seed = root_seed(random_seed)
     simulated, truth = _simulated(study, parameters, stream(seed, 200))
-    found = fit(simulated, **{"clusters": 1, "log_likelihood": False} | options, random_seed=seed)
-    means, draws = found.parameters, found.idata["posterior"]["theta"].values
+    options = {"clusters": 1, "log_likelihood": False} | options
+    found = fit(simulated, random_seed=seed, **options)
+    means, draws = found.parameters, np.asarray(found.idata["posterior"]["theta"])
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
     columns = {
         "correlation": means.corrwith(pd.DataFrame(truth, *means.axes)),

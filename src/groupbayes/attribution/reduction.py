@@ -116,7 +116,7 @@ def reduce_study(
                 raise InputError("A reduction needs more draws, in two chains or more.")
             raw = Run(options, bar).sample(named, check_subjects)["full"]
             problems += check_subjects("full", raw).problems
-            thetas = raw["posterior"]["theta"].values.astype(float)
+            thetas = np.asarray(raw["posterior"]["theta"], float)
             bar.begin("Reducing")
             with local_processes(options.cores) as pool, bar.waiting():
                 levels = _log_joint(hierarchy, thetas)

@@ -41,7 +41,7 @@ def populations_of(
     studies: Mapping[str, Study], prior: ClusterPrior | None
 ) -> dict[str, Hierarchy]:
     """One cluster for each model, without covariates, and ready for sampling."""
-    found = {}
+    found: dict[str, Hierarchy] = {}
     for name, study in studies.items():
         plain = Study(
             study._subjects,

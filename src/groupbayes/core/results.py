@@ -50,7 +50,7 @@ class Result:
         )
 
 
-class TableResult(Result, pd.DataFrame):  # type: ignore[misc]
+class TableResult(Result, pd.DataFrame):
     """A result that is one table, and so also a DataFrame. A part of it is a plain one."""
 
     _metadata = ["_tree"]  # noqa: RUF012

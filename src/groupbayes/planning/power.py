@@ -54,7 +54,7 @@ class Power(TableResult):
     It also has the `save`, `plot` and `settings` of every result.
     """
 
-    def plot(self, *, ax: Any = None) -> Any:  # type: ignore[override]
+    def plot(self, *, ax: Any = None) -> Any:
         """Power against the number of subjects."""
         from groupbayes.plots.table_plots import plot_power
 

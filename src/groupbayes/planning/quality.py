@@ -27,7 +27,7 @@ class Quality(TableResult):
                 found.setdefault(subject, []).append(f"{region}: {flag}" if named else flag)
         return {subject: "; ".join(reasons) for subject, reasons in found.items()}
 
-    def plot(self, *, ax: Any = None) -> Any:  # type: ignore[override]
+    def plot(self, *, ax: Any = None) -> Any:
         """Each measure by region, with its limit."""
         from groupbayes.plots.table_plots import plot_quality
 

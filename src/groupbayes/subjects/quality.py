@@ -1,6 +1,6 @@
 """Measures of each subject's data that need no fit, and the flags that they raise."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from groupbayes.subjects.dcm.recording import Recording
 from groupbayes.subjects.linked import LinkedSubjects
 from groupbayes.subjects.protocol import Parameters, Subjects
 from groupbayes.subjects.rest.model import RestSubjects
+from groupbayes.subjects.rest.recording import RestRecording
 
 WHOLE = "all"  # in place of a region, for a subject without series
 _HRF_SECONDS = 32
@@ -95,12 +96,13 @@ def _explained_by_spm(subjects: DcmSubjects) -> np.ndarray:
 
 
 def _of_series(subjects: DcmSubjects | RestSubjects) -> Iterator[pd.DataFrame]:
-    explained = _explained_by_spm(subjects) if isinstance(subjects, DcmSubjects) else None
-    for n, own in enumerate(subjects.recordings):
+    explained = _explained_by_spm(subjects) if isinstance(subjects, DcmSubjects) else np.zeros(0)
+    recordings: Sequence[Recording | RestRecording] = subjects.recordings
+    for n, own in enumerate(recordings):
         columns: dict[str, Any] = {}
         if isinstance(own, Recording):
             series, adjusted = own.bold, own.adjusted(own.bold)
-            columns = {"response_p": _response_p(own), "explained": explained[n]}  # type: ignore[index]
+            columns = {"response_p": _response_p(own), "explained": explained[n]}
         else:
             series = own.series[np.isfinite(own.series).all(axis=1)]
             adjusted = signal.detrend(series, axis=0)

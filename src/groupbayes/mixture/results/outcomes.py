@@ -42,7 +42,7 @@ class Outcomes(TableResult):
     who have the outcome. It also has the `save`, `plot` and `settings` of every result.
     """
 
-    def plot(self, *, ax: Any = None) -> Any:  # type: ignore[override]
+    def plot(self, *, ax: Any = None) -> Any:
         """Each outcome's log Bayes factor."""
         from groupbayes.plots.table_plots import plot_outcomes
 

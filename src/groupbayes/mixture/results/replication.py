@@ -148,7 +148,7 @@ def shared_subjects(first: xr.DataTree, second: xr.DataTree) -> list[str]:
         return []
     one, two = (each["observed_data"].to_dataset() for each in (first, second))
     unit = "recording" if "recording" in one.dims else "subject"
-    common = np.intersect1d(one[unit], two[unit]) if unit in two.dims else []
+    common = np.intersect1d(one[unit], two.get(unit, []))
     return [name for name in common if one.sel({unit: name}).equals(two.sel({unit: name}))]
 
 

@@ -42,7 +42,7 @@ def _free(values: np.ndarray, lower: float | None, upper: float | None) -> np.nd
     """The inverse of `units.bounded`."""
     if lower is None and upper is None:
         return values
-    above = 0.0 if lower is None else np.log(values - lower)
+    above = np.zeros(len(values)) if lower is None else np.log(values - lower)
     return above - (0.0 if upper is None else np.log(upper - values))
 
 
@@ -83,7 +83,7 @@ def _scale(distribution: Any, entry: int) -> Scale:
 def prior_of(name: str, distribution: Any, entry: int = 0) -> tuple[float, float] | Scale:
     """A Normal's mean and SD, or else the scale. `entry` is a place in a flattened array."""
     op = getattr(distribution.owner, "op", None)
-    if not distribution.dtype.startswith("float") or getattr(op, "ndim_supp", 1):
+    if not distribution.dtype.startswith("float") or getattr(op, "ndim_supp", None) != 0:
         raise InputError(
             f"The prior of {name} must be a continuous distribution of single numbers, such as "
             "pm.Beta.dist(2, 2)."

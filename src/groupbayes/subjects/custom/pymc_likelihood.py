@@ -73,7 +73,8 @@ def _graph(build: Callable[..., Any], frame: pd.DataFrame) -> _Graph:
         raise InputError("build must return a pm.Model that has parameters.")
     if not given.observed_RVs + given.potentials:
         raise InputError("its model has no data. Add an observed variable or a Potential.")
-    model, point, priors, values = remove_value_transforms(given), pt.dvector(), {}, {}
+    model, point, values = remove_value_transforms(given), pt.dvector(), {}
+    priors: dict[str, tuple[Any, int]] = {}
     for variable in model.free_RVs:
         shape = tuple(variable.shape.eval(mode="FAST_COMPILE"))
         first = len(priors)
