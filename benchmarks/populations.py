@@ -17,6 +17,11 @@ def log_normal(rng, count, sigma=0.7):
     return x
 
 
+def long_tail(rng, count):
+    """Two parameters. The first has its peak at an edge, and a skewness of 3.7."""
+    return np.column_stack([rng.gamma(0.3, 0.3**-0.5, count), rng.normal(size=count)])
+
+
 def student(rng, count):
     return gaussian(rng, count) / np.sqrt(rng.chisquare(4, (count, 1)) / 2)
 
@@ -53,7 +58,10 @@ def clear_groups(rng, sizes):
     return rng.normal(size=(sum(sizes), 6)) + 10 * np.eye(6)[np.repeat(range(len(sizes)), sizes)]
 
 
-ONE = {each.__name__: each for each in (gaussian, log_normal, student, flat, correlated, curved)}
+ONE = {
+    each.__name__: each
+    for each in (gaussian, log_normal, long_tail, student, flat, correlated, curved)
+}
 TWO = {
     "two_of_eight": lambda rng, count: apart(gaussian(rng, count), count // 2, [0, 1]),
     "both_skewed": lambda rng, count: apart(log_normal(rng, count), count // 2, [0, 3]),

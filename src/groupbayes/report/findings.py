@@ -38,7 +38,8 @@ def _effects(effects: pd.DataFrame) -> str:
 
 def _fit(fit: gb.Fit) -> list[str]:
     count, clusters = fit.assignments.shape
-    found = [f"We fitted {count} subjects, as {candidate_name(fit.clusters)}."]
+    assumed = {1: "as one population", "independent": "one by one"}
+    found = [f"We fitted {count} subjects {assumed.get(fit.clusters, f'as {clusters} clusters')}."]
     if fit.clusters == "auto":
         chances = fit.cluster_count["probability"]
         what = "one population" if clusters == 1 else f"{clusters} subgroups"

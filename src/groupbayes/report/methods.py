@@ -87,13 +87,18 @@ def _shaped_population(settings: dict[str, Any], count: Any) -> str:
         if prior["shape"] == "gaussian"
         else "of one learned shape, with skew, tails, curvature and rare outliers"
     )
-    text = (
-        f"{len(settings['clustered'])} of each subject's {len(settings['priors'])} parameters "
+    text = f"{len(settings['clustered'])} of each subject's {len(settings['priors'])} parameters "
+    if count == 1:
+        return text + (
+            f"came from one population (after Raman et al. 2016), which was {shape}. Its "
+            "correlations came from an inverse Wishart, and its means had Normal priors."
+        )
+    text += (
         f"followed a Dirichlet mixture of K = {count} clusters (after Raman et al. 2016) with "
         f"concentration {prior['concentration']:g}. The clusters were {shape}. Their correlations "
         "came from a shared inverse Wishart, and their means had Normal priors."
     )
-    if prior["gap"] and count != 1:
+    if prior["gap"]:
         text += f" A non-local prior kept their means about {prior['gap']:g} SDs apart or more."
     return text
 
@@ -122,8 +127,8 @@ def _population(settings: dict[str, Any], counts: str = "") -> str:
     if "max_clusters" in prior:
         text += (
             " K was learned, under a prior that halved with each further cluster (Miller and "
-            "Harrison 2018)."
-        )
+            "Harrison 2018)"
+        ) + (", and fell further where few draws would leave gaps." if prior.get("gap") else ".")
     if prior.get("form") == "sparse" and (counts or count) != 1:
         text += (
             " The clusters' means differed in a learned subset of the parameters, whose size had "
@@ -137,7 +142,7 @@ def _population(settings: dict[str, Any], counts: str = "") -> str:
     ]:
         text += f" A tight prior held the scale of {listing(held, len(held))}."
     if coding := settings.get("covariates"):
-        text += f" The clusters shared linear effects of {', '.join(coding['names'])}, centred."
+        text += f" All subjects shared linear effects of {', '.join(coding['names'])}, centred."
     return text
 
 
@@ -300,9 +305,13 @@ def _sentences(result: Any) -> list[str]:
         case "ClusterComparison":
             return _comparison(result)
         case "Fit":
+            learned = settings["clusters"] == "auto"
             return [
                 _subjects(settings, len(result.parameters)),
                 _population(settings),
+                f"One cluster had the prior probability {result.cluster_count.at[1, 'prior']:.2f}."
+                if learned
+                else "",
                 f"The posterior was sampled by {_sampler(result)}.",
                 _sampling(result),
             ]
