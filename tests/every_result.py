@@ -54,6 +54,14 @@ _MAKERS = {
         TABLE, families={"=a": NAMES[:1], "<script>": NAMES[1:3]}, draws=20, cores=1, **QUIET
     ),
     "populations": lambda: gb.compare_models(dict.fromkeys(NAMES[:2], _estimates()), **BRIEF),
+    "quality": lambda: array_study(noise(4, 40, 2), subjects=NAMES, regions=NAMES[:2]).quality(),
+    "outcomes": lambda: gb.fit(_estimates(), 2, **BRIEF).outcomes(TABLE),
+    "replication": lambda: gb.fit(_estimates(), 2, **BRIEF).replicate(
+        gb.fit(_estimates(), 2, **BRIEF)
+    ),
+    "power": lambda: gb.power(
+        gb.fit(_estimates(), 1, **BRIEF), [10, 20], {NAMES[1]: 3}, simulations=4, **QUIET
+    ),
     "groups": lambda: gb.compare_groups(TWO, method="exact", draws=10, **QUIET),
     "conditions": lambda: gb.compare_conditions(TWO, method="variational", draws=10, **QUIET),
     "savage-dickey": lambda: gb.savage_dickey(0.5 + 0.3 * noise(2, 300), stats.norm()),

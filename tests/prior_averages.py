@@ -105,6 +105,21 @@ def mixture(points, variance, prior, most):
     return labels, found
 
 
+def count_prior(points, variance, prior, most):
+    """It halves with each cluster, and falls further where under 2% of the draws leave gaps."""
+    rooms = [
+        np.mean(
+            [
+                _batch(points[:1], variance, prior, k, np.random.default_rng([b, k]))[0]
+                for b in range(8)
+            ]
+        )
+        for k in range(1, most + 1)
+    ]
+    weights = 0.5 ** np.arange(most) * np.minimum(np.divide(rooms, 0.02), 1)
+    return weights / weights.sum()
+
+
 def ratio(numerators, denominators):
     """Of the batches' means, with its standard error."""
     value = numerators.mean(axis=0) / denominators.mean(axis=0)

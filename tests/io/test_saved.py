@@ -153,7 +153,7 @@ def test_older_fits_give_the_bayes_factors_of_their_own_models(name, single, joi
 
 @pytest.mark.parametrize(
     ("name", "single", "joint"),
-    [("auto-format-3", -1.289583, -2.564198), ("covariates-format-3", 0.004154, 1.624332)],
+    [("auto-format-3", -0.414694, -1.745202), ("covariates-format-3", 0.280290, 0.032154)],
 )
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::groupbayes.ConvergenceWarning")

@@ -43,7 +43,7 @@ def test_savage_dickey_and_the_report_read_each_shape(fit, tmp_path):
     exact = stats.norm.logpdf(0, 0, 0.5 / 0.1**0.5) - exact_mean().logpdf(0)
     test = saved.savage_dickey("p1")
     assert test.log_bayes_factor == pytest.approx(exact, abs=4 * test.se + 0.01)
-    assert "held the scale of p1." in methods_of(saved)[0]
+    assert "held the scale of p1." in methods_of([saved])[0][0]
 
 
 @pytest.mark.parametrize(

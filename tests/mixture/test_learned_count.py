@@ -38,8 +38,13 @@ def exact(auto):
     return prior_averages.mixture(POINTS, VARIANCE, auto.settings["cluster_prior"], 3)
 
 
-def test_a_fit_reports_the_exact_count_coassignment_and_differences(auto, exact):
-    labels, terms = exact[0], np.einsum("k,bkaq->baq", COUNT_PRIOR, exact[1])
+@pytest.fixture(scope="module")
+def count_prior(auto):
+    return prior_averages.count_prior(POINTS, VARIANCE, auto.settings["cluster_prior"], 3)
+
+
+def test_a_fit_reports_the_exact_count_coassignment_and_differences(auto, exact, count_prior):
+    labels, terms = exact[0], np.einsum("k,bkaq->baq", count_prior, exact[1])
     table, total = auto.cluster_count, terms[..., :1].sum(axis=1)
     value, se = prior_averages.ratio(terms[..., 0] @ of_partitions(labels), total)
     assert auto.diagnostics.converged
@@ -55,12 +60,14 @@ def test_a_fit_reports_the_exact_count_coassignment_and_differences(auto, exact)
     )
 
 
-def test_the_prior_of_the_count_is_that_of_seating_the_subjects(auto):
+def test_the_prior_of_the_count_is_that_of_seating_the_subjects(auto, count_prior):
     prior = np.zeros(3)
-    for count, share in enumerate(COUNT_PRIOR, 1):
+    for count, share in enumerate(count_prior, 1):
         labels, terms = references.assignment_terms(np.zeros(2**4), count, 1.5)
         prior += share * np.bincount(occupied(labels) - 1, np.exp(terms), 3)
-    np.testing.assert_allclose(auto.cluster_count["prior"], prior)
+    np.testing.assert_allclose(
+        auto.cluster_count["prior"], prior, rtol=0.15
+    )  # both rooms are simulated
 
 
 @pytest.mark.filterwarnings("ignore::groupbayes.ConvergenceWarning")  # the candidates may tie

@@ -48,7 +48,7 @@ def test_every_saved_file_gives_a_safe_and_self_contained_report(path, tmp_path)
     page = Page(gb.write_report(result, tmp_path))
     assert "script" not in page.tags
     assert page.links
-    assert all(link.startswith("data:image/png") for link in page.links)
+    assert all(link.startswith(("data:image/png", "#")) for link in page.links)
     assert all(problem in page.text for problem in result.diagnostics.problems)
     assert ("NOT CONVERGED" in page.text) != result.diagnostics.converged
     assert "The analysis used groupbayes" in page.text

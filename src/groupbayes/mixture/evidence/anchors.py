@@ -49,7 +49,8 @@ def _log_prior(labels: np.ndarray, clusters: int, prior: Prior) -> float:
     total = clusters * concentration
     numbered = np.sum(gammaln(concentration + sizes) - gammaln(concentration))
     numbered += gammaln(total) - gammaln(total + sizes.sum())
-    counts = np.full(clusters, concentration)  # the gaps depend a little on the weights
+    # The gaps depend a little on the weights. Where they are too rare to simulate, this adds zero.
+    counts = np.full(clusters, concentration)
     numbered += log_separation(prior, counts + sizes) - log_separation(prior, counts)
     return numbered + math.log(math.perm(clusters, np.count_nonzero(sizes)))
 
