@@ -64,7 +64,7 @@ def test_a_saved_fit_answers_everything(found, tmp_path):
     assert fit.savage_dickey("p5", between=(1, 2)).log_bayes_factor < 0
     assert len(az.summary(fit.idata, var_names=["population_mean"])) == 8
     page = gb.write_report(fit, tmp_path).read_text()
-    assert "K = 2 is the most probable" in page
+    assert "most probably form 2 subgroups" in page
     assert "Miller and Harrison" in page
     assert pd.read_csv(tmp_path / "cluster_count.csv")["probability"].sum() == pytest.approx(1)
 
