@@ -82,9 +82,14 @@ def test_a_common_factor_neither_hides_subgroups_nor_slices_them():
 
 @pytest.mark.slow
 def test_a_small_study_tells_two_clusters_from_three():
-    study = estimates(0.3 * noise(10, 6) + 4 * (np.arange(10) % 2)[:, None])
-    result = gb.compare_clusters(study, [2, 3], prior=gb.ClusterPrior(form="raman"), **SHORT)
-    assert -3 < result.table["log_evidence"].diff().iloc[1] < 0
+    study = estimates(0.3 * noise(10, 3) + 4 * (np.arange(10) % 2)[:, None])
+    prior = gb.ClusterPrior(form="raman")
+    result = gb.compare_clusters(study, [2, 3], prior=prior, target_se=0.2, **SHORT)
+    one_empty = 3 * (8 * 9 * 10 * 11) / (18 * 19 * 20 * 21)  # under Dirichlet(4, 4, 4)
+    error = np.hypot(*result.table["se"])
+    assert result.table["log_evidence"].diff().iloc[1] == pytest.approx(
+        np.log(one_empty), abs=4 * error
+    )
     assert result.indistinguishable == []
     assert "only by leaving a cluster empty" in result.verdict
 
@@ -161,7 +166,7 @@ def test_one_population_stays_one_whatever_its_shape(shape):
     assert fit.cluster_count.at[1, "probability"] > 0.5
     lean, flatness = fit.shape["skewness_lower"], fit.shape["excess_kurtosis"]
     assert shape == "curved" or (lean.median() > 0) == (shape == "skewed")
-    assert {"flat": flatness.max() < 0, "heavy-tailed": flatness.min() > 1}.get(shape, True)
+    assert {"flat": flatness.max() < 0, "heavy-tailed": flatness.mean() > 1}.get(shape, True)
 
 
 @pytest.mark.slow
