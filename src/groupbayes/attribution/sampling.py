@@ -11,9 +11,9 @@ import xarray as xr
 from scipy.special import gammaln
 
 from groupbayes.attribution.chain import Chain, start_state
-from groupbayes.core.diagnostics import Diagnostics, statistic
+from groupbayes.core.diagnostics import Diagnostics
 from groupbayes.core.execution import in_order
-from groupbayes.evidence.bridge import Estimate
+from groupbayes.evidence.bridge import Estimate, log_mean
 from groupbayes.mixture.model.hierarchy import Hierarchy
 from groupbayes.mixture.runs.length import Round, first_round, next_round, spliced
 from groupbayes.mixture.runs.pieces import survey_piece, working
@@ -110,12 +110,6 @@ def _log_prior(totals: np.ndarray, prior: np.ndarray, evenness: float) -> np.nda
     return each + gammaln(counts.sum()) - gammaln(counts.sum() + totals.sum(axis=-1))
 
 
-def _log_mean(logs: np.ndarray) -> Estimate:
-    weights = np.exp(logs - logs.max())
-    se = np.nan_to_num(statistic("mcse", weights, method="mean")) if np.ptp(weights) else 0.0
-    return Estimate(float(logs.max() + np.log(weights.mean())), float(se / weights.mean()))
-
-
 def _log_bayes_factor(counts: Sequence[np.ndarray], space: Space) -> Estimate:
     """Over equal frequencies, by geometric bridges between the rungs (Meng and Wong 1996)."""
     prior, subjects, terms = space.totals(space.prior), counts[0][0, 0].sum(), []
@@ -123,7 +117,7 @@ def _log_bayes_factor(counts: Sequence[np.ndarray], space: Space) -> Estimate:
     for (low, before), (high, after) in pairwise(rungs):
         for sign, totals in ((1, before), (-1, after)):
             step = _log_prior(totals, prior, high) - _log_prior(totals, prior, low)
-            value, se = _log_mean(sign * step / 2)
+            value, se = log_mean(sign * step / 2)
             terms.append((-sign * value, se))
     values, errors = np.transpose(terms)
     # A rung's two errors have opposite signs and opposite weights, so they add up.

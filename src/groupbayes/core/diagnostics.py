@@ -128,3 +128,8 @@ def diagnose(posterior: xr.Dataset, cure: str) -> Diagnostics:
     if problems:
         problems[-1] += f" {cure}"
     return Diagnostics(not problems, float(rhat.max()), float(ess.min()), problems)
+
+
+def problems_from_fit(checks: Diagnostics) -> list[str]:
+    """What a result starts with, if it is derived from a fit that has these checks."""
+    return [] if checks.converged else ["The fit has not converged; see its diagnostics."]

@@ -18,6 +18,13 @@ class Estimate(NamedTuple):
     se: float
 
 
+def log_mean(logs: np.ndarray) -> Estimate:
+    """Of the mean of exp(logs), which are (chain, draw)."""
+    weights = np.exp(logs - logs.max())
+    se = np.nan_to_num(statistic("mcse", weights, method="mean")) if np.ptp(weights) else 0.0
+    return Estimate(float(logs.max() + np.log(weights.mean())), float(se / weights.mean()))
+
+
 def bennett(upward: np.ndarray, downward: np.ndarray) -> float:
     """log Z1/Z0, from log f1/f0 at draws of f0, and log f0/f1 at equally many draws of f1."""
     finite = np.concatenate([upward, -downward])

@@ -14,7 +14,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from groupbayes.core.calls import public_call
-from groupbayes.core.diagnostics import Diagnostics
+from groupbayes.core.diagnostics import Diagnostics, problems_from_fit
 from groupbayes.core.errors import (
     ConvergenceWarning,
     InputError,
@@ -233,7 +233,7 @@ def power(
         "simulations": count,
         "random_seed": seed,
     }
-    problems = [] if group.checks.converged else ["The fit has not converged; see its diagnostics."]
+    problems = problems_from_fit(group.checks)
     warn_doubtful(problems)
     table = pd.DataFrame(columns, pd.Index(sizes, name="subjects"))
     return Power.of(table, settings, Diagnostics(not problems, np.nan, np.nan, problems))

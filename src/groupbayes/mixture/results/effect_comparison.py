@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from groupbayes.core.diagnostics import MAX_RHAT, MIN_ESS, Diagnostics, as_json
+from groupbayes.core.diagnostics import MAX_RHAT, MIN_ESS, Diagnostics, as_json, problems_from_fit
 from groupbayes.core.errors import InputError, listing, warn_doubtful
 from groupbayes.core.provenance import provenance
 from groupbayes.core.results import Result
@@ -187,7 +187,7 @@ def _checks(
     group: Group, space: Search | Named, blocks: Blocks, sample: Sample, site_error: np.ndarray
 ) -> Diagnostics:
     rhat, ess = sample.rhat_and_ess()
-    problems = [] if group.checks.converged else ["The fit has not converged; see its diagnostics."]
+    problems = problems_from_fit(group.checks)
     if not (rhat <= MAX_RHAT and ess >= MIN_ESS):
         problems.append(
             f"The chains over the models have R-hat {rhat:.3f} and ESS {ess:.0f}, where the limits "

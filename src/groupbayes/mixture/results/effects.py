@@ -10,7 +10,7 @@ import xarray as xr
 
 from groupbayes.core.calls import public_call
 from groupbayes.core.contrasts import contrast_matrix, describe, hypothesis
-from groupbayes.core.diagnostics import Diagnostics
+from groupbayes.core.diagnostics import Diagnostics, problems_from_fit
 from groupbayes.core.errors import InputError, PriorWarning, Problem, listing, whole_number
 from groupbayes.core.seeds import root_seed
 from groupbayes.evidence.gaussian import Gaussian
@@ -240,7 +240,7 @@ def population_test(
         )
         for index in rng.integers(len(weights), size=_PRIOR_PICTURE)
     ]
-    problems = [] if checks.converged else ["The fit has not converged; see its diagnostics."]
+    problems = problems_from_fit(checks)
     if ratio.effective_draws < FEWEST_EFFECTIVE_DRAWS:
         problems.append(
             f"The ratio rests on about {ratio.effective_draws:.0f} draws and may be overstated. "

@@ -12,10 +12,11 @@ import pandas as pd
 from scipy import stats
 from scipy.special import gammaln
 
-from groupbayes.core.diagnostics import Diagnostics, statistic
+from groupbayes.core.diagnostics import Diagnostics, problems_from_fit
 from groupbayes.core.errors import InputError, listing, warn_doubtful
 from groupbayes.core.results import TableResult
 from groupbayes.core.text import level_name
+from groupbayes.evidence.bridge import log_mean
 from groupbayes.mixture.model.covariates import read_outcomes
 from groupbayes.numerics.streams import Stream
 
@@ -107,11 +108,10 @@ def _tested(labels: np.ndarray, clusters: int, column: pd.Series, rng: Stream) -
         variances = left / rng.chisquare(max(len(values) - clusters, 1), left.shape)
         means = rng.normal(centres, np.sqrt(variances[..., None] / np.maximum(sizes, 1)))
         means[sizes == 0] = np.nan
-    weights, typical = np.exp(logs - logs.max()), pd.DataFrame(np.concatenate(means)).mean()
+    typical = pd.DataFrame(np.concatenate(means)).mean()
     gaps = means[..., typical.idxmax()] - means[..., typical.idxmin()]
-    error = np.nan_to_num(statistic("mcse", weights, method="mean")) if np.ptp(weights) else 0.0
     found = (
-        *(logs.max() + np.log(weights.mean()), error / weights.mean()),
+        *log_mean(logs),
         *(np.nanmean(gaps), *np.nanquantile(gaps, [0.025, 0.975])),
         *(typical.idxmax() + 1, typical.idxmin() + 1, level, len(column)),
     )
@@ -144,7 +144,7 @@ def outcomes_of(
         if clusters > 1:
             rows[name] = _tested(labels[..., known], clusters, column[known], rng)
     found = pd.DataFrame.from_dict(rows, "index").rename_axis("outcome")
-    problems = [] if checks.converged else ["The fit has not converged; see its diagnostics."]
+    problems = problems_from_fit(checks)
     is_rough = (found["se"] > _MOST_SE) & (found["log_bayes_factor"] < 2 * _STRONG)
     if rough := listing(found.index[is_rough]):
         problems.append(f"The Bayes factor of {rough} rests on few draws. Fit with more draws.")

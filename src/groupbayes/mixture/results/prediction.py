@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from groupbayes.core.diagnostics import Diagnostics, as_json
+from groupbayes.core.diagnostics import Diagnostics, as_json, problems_from_fit
 from groupbayes.core.errors import InputError, listing, naming, suggestion, warn_doubtful
 from groupbayes.core.provenance import provenance
 from groupbayes.core.results import Result
@@ -177,7 +177,7 @@ def _guesses(
 
 def _checks(group: Group, table: xr.Dataset) -> Diagnostics:
     names, checks = table["subject"].values, group.checks
-    problems = [] if checks.converged else ["The fit has not converged; see its diagnostics."]
+    problems = problems_from_fit(checks)
     converged = not problems
     if (rough := table["se"].values > _LARGEST_SE * np.asarray(table.get("sd", 0.5))).any():
         problems.append(

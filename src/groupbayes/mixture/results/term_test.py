@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from groupbayes.core.diagnostics import Diagnostics
+from groupbayes.core.diagnostics import Diagnostics, problems_from_fit
 from groupbayes.core.errors import InputError, naming
 from groupbayes.evidence.savage_dickey import SavageDickey, pack_test
 from groupbayes.mixture.model.blocks import blocks_of
@@ -30,7 +30,7 @@ def term_test(group: Group, term: Any, parameters: Any, seed: int) -> SavageDick
     (value, se), rhat = joint_log_factor(group, tested.ravel(), seed)
     correction = site_correction(group, tested.ravel(), seed)
     value, se = value + correction.value, np.hypot(se, correction.se)
-    problems = [] if group.checks.converged else ["The fit has not converged; see its diagnostics."]
+    problems = problems_from_fit(group.checks)
     if not (rhat <= _LARGEST_RHAT and se <= max(_LARGEST_SE, 0.1 * abs(value))):
         problems.append(
             f"The joint test is imprecise, with R-hat {rhat:.2f} and the error {se:.2f}. Test "
