@@ -16,7 +16,7 @@ def _warp(y, skew, tail):
     def raw(y):
         c = np.sqrt(np.where(tail > 0, tail, -tail / 2))
         v = np.where(tail > 0, np.sinh(c * y), np.arcsinh(np.arcsinh(c * y))) / c
-        return v + 0.6 * (np.sqrt(1 + (skew * v) ** 2) - 1) / skew
+        return v + 0.9 * (np.sqrt(1 + (skew * v) ** 2) - 1) / skew
 
     nodes, weights = np.polynomial.hermite_e.hermegauss(16)
     moments = [sum(w * raw(x) ** p for x, w in zip(nodes, weights, strict=True)) for p in (1, 2)]
@@ -56,11 +56,10 @@ def _batch(points, variance, prior, clusters, rng):
     ties = np.sqrt(reliability) * expit(2 + 4 * normal(2) + 6 * stretches[:, 2:4])
     half = (3.5 + np.exp(1.8 + 1.5 * normal())) / 2  # (nu - 1) / 2
     r = ties.prod(axis=1) * (2 * rng.beta(half, half) - 1)
-    skew, tail = rng.logistic(0, 0.2, (2, 2, _DRAWS))
-    skew, tail = (
-        2 * np.tanh(skew / 2),
-        np.where(tail > 0, np.tanh(4 * tail) / 4, 3 * np.tanh(tail / 3) * reliability**6),
-    )
+    skew, tail = rng.logistic(0, 1, (2, 2, _DRAWS))
+    skew, tail = 3 * np.tanh(0.15 * skew / 3) * reliability, 0.2 * tail
+    heavy, flat = np.tanh(tail) * reliability**2, 3 * np.tanh(tail / 3) * reliability**6
+    tail = np.where(tail > 0, heavy, flat)
     grown = np.exp(2 * 0.85 * rng.standard_t(7, (2, _DRAWS)))
     bends = 0.03 * np.log((1 + grown / 24) / (1 + 1 / (24 * grown)))
     bends /= np.hypot(

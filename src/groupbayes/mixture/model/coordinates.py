@@ -26,7 +26,8 @@ SCATTER, UNLIKENESS, NU = range(3)  # the places in `hyper`
 BEND_UNIT, BEND_KNEE = 0.01, 0.03
 BEND_REACH = 0.7  # it moves a typical subject by at most this many `between_sd`
 RESOLVED = 0.25  # times the blur: about the square of the finest detail that the data show
-DETAIL_POWER = 6  # of the reliability, in a flat tail and in a bend's limit
+# Powers of the reliability: in a skew, in a heavy tail, and in a flat tail and a bend's limit.
+SKEW_POWER, HEAVY_POWER, DETAIL_POWER = 1, 2, 6
 MOST_UNLIKENESS = 0.5  # beyond it, one cluster thins to a sheet while another collects the rest
 TIE_STRETCH = 6.0  # how much more the logits of the clusters' ties vary than their log SDs
 _own_sd = inner(own_sd)
@@ -186,20 +187,31 @@ def stretches_of(prior: Prior, parts: Parts, weights: np.ndarray) -> np.ndarray:
 def reliability_of(prior: Prior, parts: Parts, j: int) -> float:
     """Near 1 where the subjects differ by much more than their data can resolve.
 
-    It limits ties, bends and flatness. Without it, weak data let a cluster thin to a curved sheet
-    that no subject shows, and along which no chain can move.
+    It limits ties and the shape. Without it, weak data let a cluster grow a sharp edge, or thin to
+    a curved sheet, that no subject shows and along which no chain can move.
     """
     return 1 / (1 + RESOLVED * prior.blur[j, j] / typical_sd(prior, parts, j) ** 2)
 
 
 @inner
+def _resolved(
+    coordinate: float, most: float, reliability: float, power: int
+) -> tuple[float, float, float]:
+    """A value below `most` in size, with its derivatives by its coordinate and by the scale."""
+    squeezed, factor = math.tanh(coordinate / most), reliability**power
+    value = most * squeezed * factor
+    return value, (1 - squeezed**2) * factor, 2 * power * value * (1 - reliability)
+
+
+@inner
+def skew_of(prior: Prior, parts: Parts, j: int) -> tuple[float, float, float]:
+    return _resolved(parts.skew[j], MOST_SKEW, reliability_of(prior, parts, j), SKEW_POWER)
+
+
+@inner
 def tail_of(prior: Prior, parts: Parts, j: int) -> tuple[float, float, float]:
-    """With its derivatives by its coordinate and by the scale. Only sharp data can show edges."""
-    most = HEAVIEST if parts.tail[j] > 0 else FLATTEST
-    reliability = 1.0 if parts.tail[j] > 0 else reliability_of(prior, parts, j)
-    squeezed, factor = math.tanh(parts.tail[j] / most), reliability**DETAIL_POWER
-    tail = most * squeezed * factor
-    return tail, (1 - squeezed**2) * factor, 2 * DETAIL_POWER * tail * (1 - reliability)
+    most, power = (HEAVIEST, HEAVY_POWER) if parts.tail[j] > 0 else (FLATTEST, DETAIL_POWER)
+    return _resolved(parts.tail[j], most, reliability_of(prior, parts, j), power)
 
 
 @helper
@@ -268,7 +280,7 @@ def population_of(prior: Prior, position: np.ndarray) -> Population:
             )
         for c in range(len(parts.effects)):
             found.effects[c, j] = parts.effects[c, j]
-        found.skew[j] = MOST_SKEW * math.tanh(parts.skew[j] / MOST_SKEW) * prior.learns_shape
+        found.skew[j] = skew_of(prior, parts, j)[0] * prior.learns_shape
         found.tail[j] = tail_of(prior, parts, j)[0] * prior.learns_shape
         for k in range(len(parts.bends)):
             up, down = bend_odds(parts.bends[j, k], size)

@@ -25,7 +25,7 @@ from groupbayes.mixture.model.state import Population, Prior
 from groupbayes.numerics import linalg
 from groupbayes.numerics.simd import helper, inner
 
-SHAPE_SCALE = 0.2  # of the logistic prior of skew and tail
+SKEW_SCALE, TAIL_SCALE = 0.15, 0.2  # of their logistic priors
 SCATTER_SD, UNLIKENESS_SD = 0.5, 0.25
 NU_MEAN, NU_SD = 1.8, 1.5  # of log(nu - least_nu)
 TIE_MEAN, TIE_SD = 2.0, 4.0
@@ -81,18 +81,18 @@ def _student(values: np.ndarray, out: np.ndarray) -> float:
 
 
 @inner
-def _logistic(values: np.ndarray, out: np.ndarray) -> float:
+def _logistic(values: np.ndarray, scale: float, out: np.ndarray) -> float:
     total = 0.0
     for i, value in enumerate(values):
-        size = abs(value) / SHAPE_SCALE
+        size = abs(value) / scale
         total -= size + 2 * math.log1p(math.exp(-size))
-        out[i] -= math.tanh(value / (2 * SHAPE_SCALE)) / SHAPE_SCALE
+        out[i] -= math.tanh(value / (2 * scale)) / scale
     return total
 
 
 @helper
 def _shared(prior: Prior, parts: Parts, out: Parts) -> float:
-    total = _logistic(parts.skew, out.skew) + _logistic(parts.tail, out.tail)
+    total = _logistic(parts.skew, SKEW_SCALE, out.skew) + _logistic(parts.tail, TAIL_SCALE, out.tail)
     total += _standard_normal(parts.deviations, out.deviations)
     for is_outlier in parts.outliers:
         total += is_outlier * math.log(OUTLIER_CHANCE / (1 - OUTLIER_CHANCE))

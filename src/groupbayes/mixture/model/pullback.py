@@ -19,13 +19,14 @@ from groupbayes.mixture.model.coordinates import (
     correlation_unit,
     reliability_of,
     scatter_of,
+    skew_of,
     stretch_unit,
     stretches_of,
     tail_of,
     ties_of,
     typical_sd,
 )
-from groupbayes.mixture.model.shape import MOST_SCATTER, MOST_SKEW
+from groupbayes.mixture.model.shape import MOST_SCATTER
 from groupbayes.mixture.model.state import Population, Prior
 from groupbayes.numerics import linalg
 from groupbayes.numerics.simd import helper
@@ -109,7 +110,9 @@ def _pull_shape(
     for j in range(size):
         by_scales[j] = 2 * DETAIL_POWER * (1 - reliability_of(prior, parts, j))
     for j in range(size):
-        out.skew[j] += slopes.skew[j] * (1 - (population.skew[j] / MOST_SKEW) ** 2)
+        _, by_own, by_scale = skew_of(prior, parts, j)
+        out.skew[j] += slopes.skew[j] * by_own
+        out.scale[j] += slopes.skew[j] * by_scale
         _, by_own, by_scale = tail_of(prior, parts, j)
         out.tail[j] += slopes.tail[j] * by_own
         out.scale[j] += slopes.tail[j] * by_scale

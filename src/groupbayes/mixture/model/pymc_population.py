@@ -13,10 +13,12 @@ from groupbayes.mixture.model.coordinates import (
     BEND_REACH,
     BEND_UNIT,
     DETAIL_POWER,
+    HEAVY_POWER,
     MOST_UNLIKENESS,
     NU,
     RESOLVED,
     SCATTER,
+    SKEW_POWER,
     TIE_STRETCH,
     UNLIKENESS,
     blank_position,
@@ -117,14 +119,13 @@ def _correlation(prior: Prior) -> Any:
 
 def _shape(prior: Prior, typical_sd: Any, reliability: Any) -> tuple[Any, Any, Any]:
     size = len(prior.mean)
-    skew, tail = (
-        pm.Logistic(f"raw_{name}", 0, density.SHAPE_SCALE, dims="clustered")
-        for name in ("skew", "tail")
-    )
+    skew = pm.Logistic("raw_skew", 0, density.SKEW_SCALE, dims="clustered")
+    tail = pm.Logistic("raw_tail", 0, density.TAIL_SCALE, dims="clustered")
     detail = reliability**DETAIL_POWER
     flat = FLATTEST * pt.tanh(tail / FLATTEST) * detail
-    skew = MOST_SKEW * pt.tanh(skew / MOST_SKEW)
-    tail = pt.switch(tail > 0, HEAVIEST * pt.tanh(tail / HEAVIEST), flat)
+    skew = MOST_SKEW * pt.tanh(skew / MOST_SKEW) * reliability**SKEW_POWER
+    heavy = HEAVIEST * pt.tanh(tail / HEAVIEST) * reliability**HEAVY_POWER
+    tail = pt.switch(tail > 0, heavy, flat)
     raw = pm.StudentT(
         "raw_bends", nu=density.BEND_FREEDOM, sigma=density.BEND_SCALE, dims=_MATRICES[1:]
     )

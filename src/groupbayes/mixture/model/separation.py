@@ -23,7 +23,7 @@ from groupbayes.mixture.model.density import (
     NU_MEAN,
     NU_SD,
     SCATTER_SD,
-    SHAPE_SCALE,
+    TAIL_SCALE,
     TIE_MEAN,
     TIE_SD,
     UNLIKENESS_SD,
@@ -76,7 +76,7 @@ def _log_factors(
             shape, uniform = prior.scale_shape[j], rng.random()
             parts.scale[j] = math.log(rng.standard_gamma(shape) / shape) / 2
             parts.ties[j] = TIE_MEAN + TIE_SD * rng.standard_normal()
-            parts.tail[j] = SHAPE_SCALE * math.log(uniform / (1 - uniform))
+            parts.tail[j] = TAIL_SCALE * math.log(uniform / (1 - uniform))
             for k in range(len(counts)):
                 parts.means[k, j] = prior.between_sd[j] * rng.standard_normal() * (rank < differing)
         logs[draw] = log_gaps(

@@ -38,10 +38,10 @@ from groupbayes.numerics.simd import (
     lane_sum,
 )
 
-LEAN = 0.6  # nearer to 1 the short side gets an edge, which weakly measured subjects press against
-MOST_SKEW = 2.0
+LEAN = 0.9  # the long side is then at most 19 times as wide as the short one
+MOST_SKEW = 3.0
 FLATTEST = 3.0  # tail; a flatter warp would have two clear peaks
-HEAVIEST = 0.25  # tail; heavier ones are left to the subjects' spreads, which sample far better
+HEAVIEST = 1.0  # tail; with an equal skew, that is nearly log-Normal with a sigma of 1
 MOST_SCATTER = 0.5  # of the log spreads; more would compete with the outliers, in separate modes
 OUTLIER_CHANCE = 0.01
 LARGEST_SQUARE = 16.0
