@@ -9,15 +9,17 @@ With --brief a run has two chains of 100 draws, which is too short to converge.
 import argparse
 import time
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
 from populations import ONE, TWO, clear_groups, measured
+from results import record
 from scipy.special import expit
 
 import groupbayes as gb
 
-BRIEF = {"draws": 100, "tune": 250, "chains": 2}
+BRIEF = {"draws": 100, "tune": 200, "chains": 2}
 QUIET = {"cores": 1, "progressbar": False, "log_likelihood": False}
 
 
@@ -43,21 +45,15 @@ def simulated(kind, sizes, rng):
     return measured((ONE | TWO)[kind](rng, *sizes), rng), 1 + (kind in TWO)
 
 
-def run(case, seeds, options):
-    (kind, sizes), start, rows = case.split(":"), time.process_time(), []
-    for seed in range(seeds):
-        study, truth = simulated(
-            kind, list(map(int, sizes.split(","))), np.random.default_rng(seed)
-        )
-        fit = gb.fit(study, random_seed=seed, **QUIET, **options)
-        chances = fit.cluster_count["probability"]
-        rows.append((chances.idxmax() == truth, chances[1] < 0.1, fit.diagnostics.converged))
-    right, claimed, converged = np.sum(rows, axis=0)
-    print(
-        f"{case}: of {seeds}, the true K leads in {right}, P(K > 1) is above 0.9 in {claimed}, and "
-        f"{converged} converge; {(time.process_time() - start) / seeds:.0f} CPU s each",
-        flush=True,
-    )
+def run(case, seed, is_brief):
+    (kind, sizes), start = case.split(":"), time.process_time()
+    sizes = list(map(int, sizes.split(",")))
+    study, truth = simulated(kind, sizes, np.random.default_rng(seed))
+    fit = gb.fit(study, random_seed=seed, **QUIET, **(BRIEF if is_brief else {}))
+    chances = fit.cluster_count["probability"]
+    key = {"kind": kind, "subjects": " + ".join(map(str, sizes)), "seed": seed}
+    found = {"true_k": truth, "leading_k": chances.idxmax(), "chance_of_one": f"{chances[1]:.3f}"}
+    record("detection", key, found | {"seconds": round(time.process_time() - start)})
 
 
 if __name__ == "__main__":
@@ -65,7 +61,8 @@ if __name__ == "__main__":
     parser.add_argument("seeds", type=int)
     parser.add_argument("cases", nargs="+")
     parser.add_argument("--brief", action="store_true")
+    parser.add_argument("--first", type=int, default=0, help="The seed to go on from.")
     given = parser.parse_args()
     warnings.simplefilter("ignore", gb.ConvergenceWarning)
-    for case in given.cases:
-        run(case, given.seeds, BRIEF if given.brief else {})
+    for seed, case in product(range(given.first, given.seeds), given.cases):
+        run(case, seed, given.brief)

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from results import record
 from scipy.io import loadmat
 
 import groupbayes as gb
@@ -28,15 +29,16 @@ FILES = {
     "limbic": "limbic/DCM*.mat",
 }
 ESTIMATES = FILES | {"laterality": "laterality/GCM_estimated.mat"}
-STUDIES = [*FILES, *(f"{name}-estimates" for name in ESTIMATES if name != "pain"), "iris"]
+RULERS = {"iris": 0.1, "diabetes": np.array([0.01, 1, 1, 1, 1])}  # to which they were measured
+STUDIES = [*FILES, *(f"{name}-estimates" for name in ESTIMATES if name != "pain"), *RULERS]
 OPTIONS = {"cores": 1, "progressbar": False}
 
 
 def read(data, name):
     """The study, and the options that go with it."""
-    if name == "iris":  # measured to 0.1 cm
-        table = pd.read_csv(data / "measurements/iris.csv").drop(columns="Species")
-        return gb.Study.from_estimates(table, 0.1**2 / 12), {}
+    if name in RULERS:
+        table = pd.read_csv(data / f"measurements/{name}.csv").select_dtypes("number")
+        return gb.Study.from_estimates(table, RULERS[name] ** 2 / 12), {}
     if name in FILES:
         return gb.read_study(data / FILES[name]), {}
     study = gb.read_study(data / ESTIMATES[name.removesuffix("-estimates")], estimates=True)
@@ -65,14 +67,25 @@ def describe(fit, study):
         print(f"furthest mean {away.max().idxmax()} at {away.max().max():.1f} prior SDs")
 
 
+def answer(result):
+    if not isinstance(result, gb.Fit):
+        return "Log evidence {log_evidence:.2f} ± {se:.2f}".format(**result.table.iloc[0])
+    if result.clusters != "auto":
+        return ""
+    counts = result.cluster_count.query("probability >= 0.005")
+    chances = (f"P(K = {k}) = {e.probability:.2f} ± {e.se:.2f}" for k, e in counts.iterrows())
+    sizes = " + ".join(f"{each:.0f}" for each in result.assignments.sum())
+    return ", ".join(chances) + f", with {sizes} subjects" * ("+" in sizes)
+
+
 def run(data, name, task, seed):
     (study, options), start = read(data, name), time.process_time()
     options |= OPTIONS | {"random_seed": seed}
     if task in ("auto", "one"):
-        print(fit := gb.fit(study, 1 if task == "one" else task, **options))
+        print(result := (fit := gb.fit(study, 1 if task == "one" else task, **options)))
     elif task == "covariates":
         table = covariates(data, name, study)
-        print(fit := gb.fit(study, 1, covariates=table, **options))
+        print(result := (fit := gb.fit(study, 1, covariates=table, **options)))
         if name != "pain":
             print(fit.effects.loc["LI"].filter(like="B:", axis=0).round(2).to_string())
     else:
@@ -83,7 +96,10 @@ def run(data, name, task, seed):
             print(leg, dict(ladder.sizes), f"se {ladder.attrs['se']:.2f}")
     describe(fit, study)
     minutes, peak = (time.process_time() - start) / 60, resource.getrusage(0).ru_maxrss // 1024
-    print(f"{name} {task}, seed {seed}: {minutes:.1f} CPU minutes, {peak} MB\n", flush=True)
+    checks, key = result.diagnostics, {"study": name, "task": task, "seed": seed}
+    found = {"answer": answer(result), "converged": checks.converged}
+    found |= {"rhat": f"{checks.max_rhat:.3f}", "ess": f"{checks.min_ess:.0f}"}
+    record("real_studies", key, found | {"minutes": f"{minutes:.1f}", "megabytes": peak})
 
 
 def alone(data):

@@ -52,7 +52,7 @@ def _batch(points, variance, prior, clusters, rng):
     reach = 2 * prior["between_sd"][0] ** 2
     sds = _widened(typical, np.exp(stretches[:, :2] + stretches[:, 4:]), reach)
     blur = np.array(prior["blur"])
-    reliability = 1 / (1 + blur.diagonal()[:, None] / (2 * typical) ** 2)
+    reliability = 1 / (1 + (np.array(prior["resolution"])[:, None] / typical) ** 2)
     ties = np.sqrt(reliability) * expit(2 + 4 * normal(2) + 6 * stretches[:, 2:4])
     half = (3.5 + np.exp(1.8 + 1.5 * normal())) / 2  # (nu - 1) / 2
     r = ties.prod(axis=1) * (2 * rng.beta(half, half) - 1)

@@ -65,7 +65,7 @@ def toy_hierarchy(clusters, prior):
     study = gb.Study.from_estimates(np.zeros((SUBJECTS, 3)), 1.0).with_priors({"*": (0.3, 1)})
     ages = {"subject": study.subjects, "age": np.arange(SUBJECTS)}
     hierarchy = make_hierarchy(study, clusters, prior, ["p1", "p2"], ages, max_clusters=3)
-    filled = hierarchy.prior._replace(blur=0.03 * np.eye(2) + 0.01)
+    filled = hierarchy.prior._replace(blur=0.03 * np.eye(2) + 0.01, resolution=np.full(2, 0.1))
     filled = with_counts(filled, hierarchy.clusters, hierarchy.learns_count)
     return type(hierarchy)(**vars(hierarchy) | {"prior": filled})
 

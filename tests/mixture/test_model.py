@@ -6,7 +6,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import groupbayes as gb
-from groupbayes.mixture.kernels.dynamics import collapsed_gradient, gradient_of
+from groupbayes.mixture.kernels.dynamics import gradient_of
+from groupbayes.mixture.kernels.passage import collapsed_gradient
 from groupbayes.mixture.model.coordinates import blank_position, parts_of, population_of
 from groupbayes.mixture.model.membership import choice_densities, cluster_densities
 from groupbayes.mixture.model.moments import covariances_of, skewness_and_excess_kurtosis

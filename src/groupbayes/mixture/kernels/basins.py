@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.sparse import coo_array
 from scipy.special import logsumexp
 
 from groupbayes.mixture.kernels.geometry import places_of, shared_places
@@ -48,17 +49,15 @@ class Chart:
         block = entries[self._block]
         return block[-1] + self._to_means[:, :-1] @ block[:-1] * differs
 
-    def position(self, entries: np.ndarray, differs: np.ndarray) -> np.ndarray:
-        """Nobody is an outlier in it."""
-        position = np.zeros(self._length)
-        position[self.places], position[self._means] = entries, self.means(entries, differs)
-        return position
-
-    def gradient(self, by_position: np.ndarray) -> np.ndarray:
-        """By the entries, as if no offset were idle."""
-        found = by_position[self.places]
-        found[self._block] = self._to_means.T @ by_position[self._means]
-        return found
+    def matrix(self, differs: np.ndarray) -> coo_array:
+        """It turns the entries into a position, in which nobody is an outlier."""
+        plain = np.delete(np.arange(len(self.places)), self._block.ravel())
+        factors = np.repeat(self._to_means[..., None], len(differs), axis=2)
+        factors[:, :-1] *= differs
+        rows, columns = np.broadcast_arrays(self._means[:, None], self._block)
+        places = np.append(self.places[plain], rows), np.append(plain, columns)
+        values = np.append(np.ones(len(plain)), factors)
+        return coo_array((values, places), shape=(self._length, len(self.places)))
 
 
 class Offsets(NamedTuple):
@@ -81,12 +80,17 @@ class Offsets(NamedTuple):
     def _scores(self, entries: np.ndarray) -> np.ndarray:
         return (entries[self.chart.offsets] - self.centres) / self.widths
 
+    def pseudo_prior(self, differs: np.ndarray) -> np.ndarray:
+        """Each entry's mean and precision. The latter is zero unless it is idle."""
+        found = np.zeros((2, len(self.chart.places)))
+        found[:, self.chart.offsets] = self.centres, ~differs / self.widths**2
+        return found
+
     def gradient(
         self, entries: np.ndarray, differs: np.ndarray, by_position: np.ndarray
     ) -> np.ndarray:
-        found, offsets = self.chart.gradient(by_position), self.chart.offsets
-        found[offsets] = np.where(differs, found[offsets], -self._scores(entries) / self.widths)
-        return found
+        means, precisions = self.pseudo_prior(differs)
+        return by_position @ self.chart.matrix(differs) + precisions * (means - entries)
 
     def log_odds(self, entries: np.ndarray, differs: np.ndarray) -> float:
         """The log density of the idle entries, over the chance of proposing `differs`."""

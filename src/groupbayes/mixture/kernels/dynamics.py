@@ -14,12 +14,11 @@ from groupbayes.mixture.model.coordinates import blank_like, parts_of, populatio
 from groupbayes.mixture.model.density import log_prior
 from groupbayes.mixture.model.pullback import pull_back
 from groupbayes.mixture.model.state import Prior
-from groupbayes.mixture.surrogate.target import label_heights
 from groupbayes.mixture.surrogate.transport import Tempered, pull
 from groupbayes.numerics import linalg
 from groupbayes.numerics.simd import compiled, helper, inner
 
-_NEGLIGIBLE = 12.0  # nats, of a label
+RUNAWAY = 1e3  # a momentum
 
 
 class Metric(NamedTuple):
@@ -70,41 +69,6 @@ def gradient_of(
 
 
 @compiled
-def collapsed_gradient(
-    prior: Prior,
-    data: Tempered,
-    anchors: np.ndarray,
-    white: np.ndarray,
-    position: np.ndarray,
-    differs: np.ndarray,
-    impulse: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """That of `collapsed_density` plus impulse . x: by the position, and by the white vectors."""
-    parts, population = parts_of(prior, position), population_of(prior, position)
-    gradient, slopes, labels = (
-        np.zeros(len(position)),
-        blank_like(parts),
-        np.zeros(len(white), np.int64),
-    )
-    out, shares = parts_of(prior, gradient), np.ones((len(parts.logits), len(white)))
-    log_prior(prior, parts, differs, population, slopes, out)
-    if len(shares) > 1:
-        for n, heights in enumerate(label_heights(data, population, anchors, white)):
-            total = linalg.log_sum_exp(heights)
-            for k, height in enumerate(heights):
-                shares[k, n] = math.exp(height - total) if height > total - _NEGLIGIBLE else 0.0
-    by_white = np.zeros(white.shape)
-    for k in range(len(shares)):
-        labels.fill(k)
-        own = pull(data, population, labels, white, impulse, shares[k], slopes)[1]
-        for n, share in enumerate(shares[k]):
-            for j in range(white.shape[1] * (share > 0)):
-                by_white[n, j] += share * own[n, j]
-    pull_back(prior, parts, population, slopes, out)
-    return gradient, by_white
-
-
-@compiled
 def shared_entries(prior: Prior, places: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     """A gradient by the position, as one by what the shared momentum moves."""
     means, size = parts_of(prior, gradient).means, len(prior.mean)
@@ -151,10 +115,10 @@ def _drift(prior: Prior, metric: Metric, step: float, phase: Phase) -> None:
 
 
 @inner
-def _rotate(speeds: np.ndarray, step: float, phase: Phase) -> None:
+def rotate(subjects: np.ndarray, momenta: np.ndarray, speeds: np.ndarray, step: float) -> None:
     for n, speed in enumerate(speeds):
         cosine, sine = math.cos(step * speed), math.sin(step * speed)
-        place, momentum = phase.subjects[n], phase.subject_momentum[n]
+        place, momentum = subjects[n], momenta[n]
         for j in range(len(place)):
             place[j], momentum[j] = (
                 cosine * place[j] + sine * momentum[j],
@@ -197,5 +161,5 @@ def glide(
         if count == 0 or not math.isfinite(found[0]):
             break
         _drift(prior, metric, step, phase)
-        _rotate(metric.speeds, step, phase)
+        rotate(phase.subjects, phase.subject_momentum, metric.speeds, step)
     return first

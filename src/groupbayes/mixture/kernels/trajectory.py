@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from groupbayes.mixture.kernels.dynamics import Metric, Phase, glide, shared_entries
+from groupbayes.mixture.kernels.dynamics import RUNAWAY, Metric, Phase, glide, shared_entries
 from groupbayes.mixture.kernels.geometry import Observation, shared_values
 from groupbayes.mixture.model.state import State
 from groupbayes.mixture.surrogate.gaussian import times
@@ -17,7 +17,6 @@ from groupbayes.mixture.surrogate.target import Target
 
 _MOST_GLIDES = 3  # between two kicks of the true likelihoods
 GRADIENT_COST = 2.5  # times that of the heights
-RUNAWAY = 1e3  # a momentum
 
 type Momenta = tuple[np.ndarray, ...]  # shared, of the clusters, of the subjects
 

@@ -25,7 +25,6 @@ SCATTER, UNLIKENESS, NU = range(3)  # the places in `hyper`
 # are negligible, and a large one needs no shorter steps than the rest.
 BEND_UNIT, BEND_KNEE = 0.01, 0.03
 BEND_REACH = 0.7  # it moves a typical subject by at most this many `between_sd`
-RESOLVED = 0.25  # times the blur: about the square of the finest detail that the data show
 # Powers of the reliability: in a skew, in a heavy tail, and in a flat tail and a bend's limit.
 SKEW_POWER, HEAVY_POWER, DETAIL_POWER = 1, 2, 6
 MOST_UNLIKENESS = 0.5  # beyond it, one cluster thins to a sheet while another collects the rest
@@ -190,7 +189,7 @@ def reliability_of(prior: Prior, parts: Parts, j: int) -> float:
     It limits ties and the shape. Without it, weak data let a cluster grow a sharp edge, or thin to
     a curved sheet, that no subject shows and along which no chain can move.
     """
-    return 1 / (1 + RESOLVED * prior.blur[j, j] / typical_sd(prior, parts, j) ** 2)
+    return 1 / (1 + (prior.resolution[j] / typical_sd(prior, parts, j)) ** 2)
 
 
 @inner

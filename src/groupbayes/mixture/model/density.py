@@ -92,7 +92,9 @@ def _logistic(values: np.ndarray, scale: float, out: np.ndarray) -> float:
 
 @helper
 def _shared(prior: Prior, parts: Parts, out: Parts) -> float:
-    total = _logistic(parts.skew, SKEW_SCALE, out.skew) + _logistic(parts.tail, TAIL_SCALE, out.tail)
+    total = _logistic(parts.skew, SKEW_SCALE, out.skew) + _logistic(
+        parts.tail, TAIL_SCALE, out.tail
+    )
     total += _standard_normal(parts.deviations, out.deviations)
     for is_outlier in parts.outliers:
         total += is_outlier * math.log(OUTLIER_CHANCE / (1 - OUTLIER_CHANCE))

@@ -13,7 +13,7 @@ from groupbayes.mixture.model.covariates import Covariates, formula_of, make_cov
 from groupbayes.mixture.model.formula import Formula
 from groupbayes.mixture.model.prior import GAUSSIAN, ClusterPrior, filled_prior
 from groupbayes.mixture.model.separation import log_separation
-from groupbayes.mixture.model.sharpness import blur_of
+from groupbayes.mixture.model.sharpness import blur_of, resolution_of
 from groupbayes.mixture.model.state import Modes, Prior
 from groupbayes.subjects.protocol import Parameters, Subjects
 from groupbayes.subjects.reading import Reading
@@ -63,7 +63,8 @@ class Hierarchy:
         prior, clustered = self.prior, self.parameters.clustered
         covariances = np.linalg.inv(alone.precision[0])[:, clustered][:, :, clustered]
         if prior.learns_shape or prior.gap > 0:
-            prior = prior._replace(blur=blur_of(covariances, self.parameters.variance[clustered]))
+            given = covariances, self.parameters.variance[clustered]
+            prior = prior._replace(blur=blur_of(*given), resolution=resolution_of(*given))
         return replace(
             self, modes=modes, prior=with_counts(prior, self.clusters, self.learns_count)
         )

@@ -180,6 +180,7 @@ def filled_prior(given: ClusterPrior, parameters: Parameters, design: np.ndarray
         between_sd=positive("between_sd", _BETWEEN_SD * sd),
         within_sd=within_sd,
         blur=np.zeros((size, size)),
+        resolution=np.zeros(size),
         scale_shape=positive("scale_shape", np.full(size, shape)),
         scale_correlation=correlation,
         design=np.array(design, float, order="C"),

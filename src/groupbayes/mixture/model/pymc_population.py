@@ -16,7 +16,6 @@ from groupbayes.mixture.model.coordinates import (
     HEAVY_POWER,
     MOST_UNLIKENESS,
     NU,
-    RESOLVED,
     SCATTER,
     SKEW_POWER,
     TIE_STRETCH,
@@ -160,7 +159,7 @@ def _default_clusters(prior: Prior, weights: Any, clusters: int) -> Clusters:
     reach = 2 * prior.between_sd**2
     sds = own_sd(typical_sd, pt.exp(stretches[:, :size] + stretches[:, -1:]), reach)
     logits = pm.Normal("raw_ties", density.TIE_MEAN, density.TIE_SD, dims="clustered")
-    reliability = 1 / (1 + RESOLVED * prior.blur.diagonal() / typical_sd**2)
+    reliability = 1 / (1 + (prior.resolution / typical_sd) ** 2)
     ties = pt.sqrt(reliability) * pt.sigmoid(logits + TIE_STRETCH * stretches[:, size:-1])
     tied = ties[:, None] * ties[:, :, None] * _correlation(prior) * (1 - np.eye(size))
     whiteners = pt.linalg.inv(pt.linalg.cholesky(np.eye(size) + tied))

@@ -22,7 +22,8 @@ def _prior_settings(prior: Prior) -> dict[str, Any]:
         found["kappa"] = prior.kappa
     else:
         widths = {"grand_sd": prior.grand_sd.tolist(), "between_sd": prior.between_sd.tolist()}
-        found |= widths | {"gap": prior.gap, "blur": prior.blur.tolist()}
+        sharpness = {"blur": prior.blur.tolist(), "resolution": prior.resolution.tolist()}
+        found |= widths | sharpness | {"gap": prior.gap}
     if prior.learns_scale:
         shapes = prior.scale_shape.tolist()
         found["within_sd"] = prior.within_sd.tolist()
@@ -76,6 +77,7 @@ def saved_prior(settings: dict[str, Any], design: np.ndarray, clusters: int) -> 
         between_sd=settings.get("between_sd", within_sd) * ones,
         within_sd=within_sd,
         blur=settings.get("blur", 0.0) * np.outer(ones, ones),
+        resolution=settings.get("resolution", 0.0) * ones,
         scale_shape=settings.get("scale_shape", 1.0) * ones,
         scale_correlation=covariance / np.outer(within_sd, within_sd),
         design=np.array(design, float, order="C"),

@@ -25,6 +25,7 @@ class Prior(NamedTuple):
     between_sd: np.ndarray  # (d,)
     within_sd: np.ndarray  # (d,)
     blur: np.ndarray  # (d, d): the covariance that the subjects' errors add to a cluster's
+    resolution: np.ndarray  # (d,): the finest detail of a shape that the data show
     scale_shape: np.ndarray  # (d,)
     scale_correlation: np.ndarray  # (d, d), of a fixed scale
     design: np.ndarray  # (N, covariate), centred

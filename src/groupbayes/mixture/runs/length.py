@@ -1,7 +1,8 @@
 """The one rule for the length of a run: it grows until its checks pass, or its work is at a limit.
 
 The number of draws stays. A run that grows by a factor f keeps one in f of its draws and adds new
-ones that lie f times as many sweeps apart, so no work is lost.
+ones that lie f times as many sweeps apart, so no work is lost. Only where the chains were far from
+agreeing do their draws count as warm-up, because a share of them would spoil every later check.
 """
 
 from typing import NamedTuple
@@ -15,10 +16,7 @@ from groupbayes.mixture.sampler.options import ENOUGH_DRAWS, Options
 _FIRST_SWEEPS, _MOST_SWEEPS = 2.0, 200.0  # a draw, at an effort of 1
 _MOST_WORK = 2.0  # nominal seconds a draw
 _MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.25, 1.4, 4.0
-_HOPELESS_RHAT, _FAIR_TRIAL = (
-    1.2,
-    0.2,
-)  # such chains stop once they have had this share of the limit
+_APART, _FAIR_TRIAL = 1.2, 0.2  # an R-hat; the share of the limit after which such chains stop
 
 
 class Round(NamedTuple):
@@ -42,8 +40,9 @@ def next_round(
     if is_long_enough or options.chains < 2 or options.chains * options.draws < ENOUGH_DRAWS:
         return None
     limit = options.effort * min(_MOST_SWEEPS, _MOST_WORK / sweep_cost)
-    if not checks.max_rhat < _HOPELESS_RHAT and last.sweeps >= _FAIR_TRIAL * limit:
-        return None
+    if not checks.max_rhat < _APART:
+        is_hopeless = last.sweeps >= _FAIR_TRIAL * limit
+        return None if is_hopeless else Round(last.number + 1, 2 * last.sweeps, options.draws)
     shortfall = np.max([MIN_ESS / max(checks.min_ess, 1), (checks.max_rhat - 1) / (MAX_RHAT - 1)])
     wanted = np.fmin(np.maximum(_MARGIN * shortfall, _LEAST_GROWTH), _MOST_GROWTH)
     if (growth := float(min(wanted, limit / last.sweeps))) < _LEAST_GROWTH:

@@ -19,7 +19,7 @@ from groupbayes.mixture.model.coordinates import (
     parts_of,
 )
 from groupbayes.mixture.model.hierarchy import Hierarchy
-from groupbayes.mixture.model.state import Prior, State
+from groupbayes.mixture.model.state import Prior
 from groupbayes.mixture.sampler.groupings import disagreement, groupings
 from groupbayes.mixture.sampler.pilots import FEWEST_SWEEPS, Rival, pilot, reweighed
 from groupbayes.mixture.sampler.plan import plan
@@ -30,10 +30,10 @@ from groupbayes.mixture.surrogate.modes import dispersed_start
 from groupbayes.mixture.surrogate.target import Target
 from groupbayes.numerics.streams import Stream
 
-_SCOUT, _GLANCE, _LOOK = 0.4, 0.1, 0.6  # sweeps, as shares of `tune`
+_SCOUT, _GLANCE, _LOOK, _STUDY = 0.4, 0.1, 0.4, 1.0  # sweeps, as shares of `tune`
 _KEPT_DRAWS = 80
 _KEPT_FLOOR = 0.25  # of the subjects' posterior variance, which narrower clusters would lessen
-# How many nats a partition may trail by: in the quick search, after a glance, and after a look.
+# How many nats a partition may trail by: in the quick search, after a short pilot, and in the end.
 _SEARCH_MARGIN, _GLANCE_MARGIN, _LOOK_MARGIN = 25.0, 35.0, 15.0
 _TRIED_OF_EACH, _MOST_BASINS = 3, 7
 _ALIKE = 0.15  # a disagreement
@@ -89,21 +89,33 @@ def _leading(rivals: list[Rival], margin: float) -> list[Rival]:
     return kept[:_MOST_BASINS]
 
 
+def _studied(rivals: list[Rival], target: Target, tune: int, rng: Stream) -> list[Rival]:
+    """In the same order. A basin that is fitted while its pilot still drifts refuses all jumps."""
+    rivals = [pilot(each, target, int(_STUDY * tune), rng) for each in rivals]
+    best = max(rivals, key=lambda each: each.log_mass)
+    return [each if each is best else reweighed(each, best, target, rng) for each in rivals]
+
+
 def _rivals(
-    hierarchy: Hierarchy, scout: State, target: Target, thetas: np.ndarray, tune: int, rng: Stream
+    hierarchy: Hierarchy, scout: Rival, target: Target, thetas: np.ndarray, tune: int, rng: Stream
 ) -> list[Rival]:
-    prior, effects = hierarchy.prior, parts_of(target.prior, scout.position).effects
+    prior, learned = hierarchy.prior, parts_of(target.prior, scout.state.position)
     target, draws = (
         replace(target, prior=prior, progress=0.0),
         thetas[..., hierarchy.parameters.clustered],
     )
-    x = draws.mean(axis=0) - prior.design @ effects
+    x = draws.mean(axis=0) - prior.design @ learned.effects
     floor = draws.var(axis=0).mean(axis=0) + (1e-6 * prior.within_sd) ** 2
     levels = groupings(x, _KEPT_FLOOR * floor, hierarchy.clusters)
 
     def glance(labels: np.ndarray, clusters: int) -> Rival:
+        if clusters == 1:
+            return pilot(copy.deepcopy(scout), target, int(_GLANCE * tune), rng)
         position, differs = position_for(prior, x, floor, labels, clusters, rng)
-        parts_of(prior, position).effects[:] = effects
+        parts = parts_of(prior, position)
+        # A long tail is easy to unlearn, but without it the subjects in it turn into outliers.
+        parts.effects[:], parts.skew[:] = learned.effects, learned.skew / 2
+        parts.tail[:] = np.maximum(learned.tail, 0)
         state = target.state_at(position, differs, labels, thetas[-1])
         state.white[:] = rng.standard_normal(state.white.shape)
         tries = [replace(state, position=each) for each in with_gaps(prior, position, differs)]
@@ -129,11 +141,10 @@ def _rivals(
     is_near = hierarchy.learns_count and single.log_mass > found[0].log_mass - 3 * _GLANCE_MARGIN
     if is_near and not any(each is single for each in found):
         found.append(single)
-    if len(found) == 1:
-        return found
-    looked = [pilot(each, target, int(_LOOK * tune), rng) for each in found]
-    first, *rest = _leading(_occupied(looked, hierarchy), _GLANCE_MARGIN)
-    return _leading([first, *(reweighed(each, first, target, rng) for each in rest)], _LOOK_MARGIN)
+    if len(found) > 1:
+        looked = [pilot(each, target, int(_LOOK * tune), rng) for each in found]
+        found = _leading(_occupied(looked, hierarchy), _GLANCE_MARGIN)
+    return _leading(_studied(found, target, tune, rng), _LOOK_MARGIN) if found[1:] else found
 
 
 def make_survey(hierarchy: Hierarchy, tune: int, rng: Stream) -> Survey:
@@ -147,7 +158,7 @@ def make_survey(hierarchy: Hierarchy, tune: int, rng: Stream) -> Survey:
     target, thetas = warm_up(single, plan(tuning), state, target, sweeps, FROM_AFAR, rng)
     rivals = [Rival(0.0, labels, state, tuning)]
     if hierarchy.clusters > 1:
-        rivals = _rivals(hierarchy, state, target, thetas, tune, rng)
+        rivals = _rivals(hierarchy, rivals[0], target, thetas, tune, rng)
     return Survey(target.likelihoods, thetas[:: -(len(thetas) // _KEPT_DRAWS + 1)], rivals)
 
 
@@ -172,16 +183,12 @@ def _uncharted(prior: Prior, basins: list[Basin], seen: list[Sighting]) -> list[
 def with_sightings(
     survey: Survey, hierarchy: Hierarchy, seen: list[Sighting], tune: int, rng: Stream
 ) -> Survey:
-    """With further rivals after the old ones, which keep their numbers."""
+    """With all basins fitted anew, and further rivals after the old, which keep their numbers."""
     prior, sweeps = hierarchy.prior, int(_LOOK * tune)
-    if not (starts := _uncharted(prior, survey.basins, seen)):
-        return survey
     target, rivals = Target(prior, survey.likelihoods, progress=0.0), copy.deepcopy(survey.rivals)
-    if len(rivals) == 1:  # it has had only a glance
-        rivals = [pilot(rivals[0], target, sweeps, rng)]
-    for position, differs, labels in starts:
+    for position, differs, labels in _uncharted(prior, survey.basins, seen):
         state = target.state_at(position, differs, labels, survey.thetas[-1])
         state.white[:] = rng.standard_normal(state.white.shape)
         if _is_new(found := pilot(Rival(0.0, labels, state, {}), target, sweeps, rng), rivals):
-            rivals.append(reweighed(found, rivals[0], target, rng))
-    return survey._replace(rivals=rivals)
+            rivals.append(found)
+    return survey._replace(rivals=_studied(rivals, target, tune, rng)) if rivals[1:] else survey
