@@ -11,6 +11,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from results import record
 
 import groupbayes as gb
 
@@ -46,9 +47,10 @@ if __name__ == "__main__":
         seeds = range(1, given.seeds + 1)
         rows = pd.concat([intervals(given.toml, seed, idle, given.series) for seed in seeds])
         real = rows[rows["truth"] != 0]
-        print(
-            f"{idle} idle: {rows['covered'].sum()} of {len(rows)} covered, and "
-            f"{real['covered'].sum()} of the {len(real)} real effects, which come out at "
-            f"{(real['mean'] / real['truth']).mean():.0%} of their size",
-            flush=True,
-        )
+        found = {
+            "covered": f"{rows['covered'].sum()} of {len(rows)}",
+            "real_covered": f"{real['covered'].sum()} of {len(real)}",
+            "size": f"{(real['mean'] / real['truth']).mean():.0%}",
+        }
+        key = {"data": "Series" if given.series else "Estimates", "idle": idle}
+        record("idle_covariates", key, found)

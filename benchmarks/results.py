@@ -1,4 +1,4 @@
-"""The benchmarks' latest results, from which `scripts/figures_page.py` fills the manual's tables."""
+"""The latest results, from which `scripts/figures_page.py` fills the tables of the manual."""
 
 from pathlib import Path
 

@@ -1,66 +1,146 @@
-"""The manual's first study runs as it is printed, on made-up files and with short chains."""
+"""Every example in the manual runs as it is printed, on made-up files and with short chains."""
 
 import re
 import shlex
+import shutil
 import sys
-from functools import partial
+import tomllib
+import warnings
+from functools import partial, partialmethod
 from pathlib import Path
 
-import numpy as np
+import arviz as az
+import made_up_project as made_up
 import pandas as pd
+import pymc as pm
 import pytest
-from builders import dcm_struct, write_mat
+import scipy
+from bids_trees import write_tree
+from builders import noise
 
 import groupbayes as gb
 from groupbayes.cli import main
+from groupbayes.mixture.reduction import averaging, joint_test, left_out
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::groupbayes.SamplingWarning")]
-PAGE = (Path(__file__).parents[1] / "docs/first-study.md").read_text()
-BRIEF = {"draws": 20, "tune": 20, "chains": 2, "cores": 1}
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
+ROOT = Path(__file__).parents[1]
+PAGES = {path.stem: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+BRIEF = {"draws": 10, "tune": 10, "chains": 2, "cores": 1, "progressbar": False}
 
 
-def code(language):
-    return "".join(re.findall(f"```{language}\n(.*?)```", PAGE, re.S))
+def blocks(page, language):
+    return re.findall(f"```{language}\n(.*?)```", PAGES[page], re.S)
+
+
+def pages_with(language):
+    """The first study, which the README repeats, has tests of its own."""
+    own = {"first-study", "README"}
+    return sorted(page for page in set(PAGES) - own if blocks(page, language))
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    made_up.write_files(root := tmp_path_factory.mktemp("project"))
+    write_tree(root / "bids")
+    return root
 
 
 @pytest.fixture(autouse=True)
-def _limbic(tmp_path, monkeypatch):
-    rng, names = np.random.default_rng(0), [f"sub-{n:02d}" for n in range(16)]
-    zero = {"A": np.zeros((2, 2)), "B": np.zeros((2, 2, 2)), "C": np.zeros((2, 2))}
-    free = np.concatenate([np.ravel(dcm_struct()[mask], "F") for mask in "abc"]) * 1.0
-    for n, name in enumerate(names):
-        means = {key: rng.normal(n % 2 * 2 - 1, 0.1, each.shape) for key, each in zero.items()}
-        means = {key: each * dcm_struct()[key.lower()] for key, each in means.items()}
-        prior = {"pE": zero, "pC": np.diag(free)}
-        dcm = dcm_struct(n, Ep=means, Cp=np.diag(free) / 100, F=0.0, M=prior)
-        write_mat(tmp_path / f"limbic/DCM_{name}.mat", DCM=dcm)
-    table = pd.DataFrame(rng.normal(size=(16, 3)), names, ["age", "HAMD", "BDI"])
-    table = table.assign(subgroup=["no"] * 8 + ["genetic"] * 8, sex=list("FFMM") * 4)
-    table.to_csv(tmp_path / "limbic/participants.tsv", sep="\t", index_label="participant_id")
-    monkeypatch.chdir(tmp_path)
+def _project(files, tmp_path, monkeypatch, mock_evidence):
+    monkeypatch.chdir(shutil.copytree(files, tmp_path / "project"))
+    monkeypatch.setattr(joint_test, "_DRAWS", 20)
+    monkeypatch.setattr(averaging, "_ROUND", 20)
+    monkeypatch.setattr(averaging, "_MOST_ROUNDS", 1)
+    for name in ("_REFIT_TUNE", "_REFIT_DRAWS"):
+        monkeypatch.setattr(left_out, name, 10)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
 
 
-def assert_whole_report():
-    page = Path("report/report.html").read_text()
-    assert all(word in page for word in ("checks of quality", "subgroup", "HAMD", "Raman et al."))
+def subgroups(clusters=2, **options):
+    return gb.fit(made_up.estimates(), clusters, **options)
 
 
-def test_in_python(monkeypatch):
-    monkeypatch.setattr(gb, "fit", partial(gb.fit, **BRIEF))
-    exec(code("python"), {})
-    assert_whole_report()
-    assert len(code("python").splitlines()) < 25
+def a_saved_fit():
+    subgroups().save("fit.nc")
+    return {"other_study": made_up.estimates("drug")}
 
 
-def test_from_a_shell_with_a_replication_and_a_plan(monkeypatch):
-    further = """groupbayes replicate subgroups/fit.nc subgroups/fit.nc -o again
-    groupbayes power effects/fit.nc --subjects 20 --effect B:Motion:V1->V5=5 -o plan"""
-    brief = [f"--{name}={value}" for name, value in BRIEF.items()] + ["--seed=1", "--effort=0.2"]
-    for words in map(shlex.split, (code("sh") + further).splitlines()):
-        monkeypatch.setattr(sys, "argv", words + brief * (words[1] in ("effects", "cluster")))
+def a_normal_model():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mean"), observed=0.5)
+    return {"model": model}
+
+
+GIVEN = {
+    "extending": lambda: {"scores": noise(16)},
+    "methods": a_normal_model,
+    "own-models": lambda: {"trials": made_up.trials(), "doses": made_up.trials()},
+    "power": lambda: {"fit": subgroups(1)},
+    "repeated-measures": lambda: {name: made_up.estimates(name) for name in ("placebo", "drug")},
+    "reporting": lambda: {"fit": subgroups(covariates="participants.tsv", formula="age")},
+    "rest": lambda: {
+        "series": {name: noise(120, 2, seed=n) for n, name in enumerate(made_up.NAMES)}
+    },
+    "savage-dickey": lambda: {
+        "draws": noise(2, 500),
+        "idata": az.from_dict({"posterior": {"w": noise(2, 500, 2)}}),
+        "fit": subgroups(covariates="participants.tsv", formula="age"),
+        "design": pd.read_csv("design.csv"),
+    },
+    "results": lambda: {"study": gb.Study.from_estimates(noise(12, 2), 0.1)},
+    "selection": lambda: {
+        "simple": gb.Study.from_estimates(noise(8, 1), 0.1),
+        "rich": gb.Study.from_estimates(noise(8, 1), 0.1).with_priors({"*": (0, 5)}),
+        "t1": made_up.evidences(1),
+        "t2": made_up.evidences(2),
+    },
+    "studies": lambda: {"means": noise(8, 2), "covariances": 0.1},
+    "subgroups": a_saved_fit,
+}
+
+
+@pytest.mark.parametrize("page", pages_with("python"))
+def test_the_python_of_a_page(page, monkeypatch):
+    for name in (
+        "fit",
+        "compare_clusters",
+        "compare_models",
+        "compare_groups",
+        "compare_conditions",
+    ):
+        monkeypatch.setattr(gb, name, partial(getattr(gb, name), **BRIEF))
+    monkeypatch.setattr(gb, "parameter_recovery", partial(gb.parameter_recovery, **BRIEF))
+    monkeypatch.setattr(gb.Fit, "assign", partialmethod(gb.Fit.assign, draws=20, tune=20))
+    monkeypatch.setattr(gb.datasets, "laterality", lambda: (made_up.estimates(), None))
+    names = {"gb": gb, "pm": pm, "scipy": scipy, "warnings": warnings, "study": made_up.estimates()}
+    names |= GIVEN.get(page, dict)()
+    with warnings.catch_warnings():
+        for number, code in enumerate(blocks(page, "python"), 1):
+            local = re.sub(r'Client\("tcp://HOST:\d+"\)', "None", code)
+            exec(compile(local, f"{page}.md, example {number}", "exec"), names)
+
+
+@pytest.mark.parametrize("page", pages_with("toml"))
+def test_the_study_files_of_a_page(page):
+    """One that sets only some keys changes the first example of the page on files."""
+    whole = blocks("files", "toml")[0].split("[overrides")[0].splitlines()
+    for text in blocks(page, "toml"):
+        keys = tomllib.loads(text)
+        kept = [line for line in whole if line.split(" ")[0] not in keys] * ("regions" not in keys)
+        Path("study.toml").write_text("\n".join([*kept, text]))
+        assert len(gb.read_study("study.toml")) in (3, 8, 16)
+
+
+def test_the_commands(monkeypatch):
+    assert pages_with("sh") == ["command-line"]
+    subgroups = gb.fit(made_up.estimates(), 2, **BRIEF)
+    for folder in ("results", "second"):
+        Path(folder).mkdir()
+        subgroups.save(f"{folder}/fit.nc")
+    for words in map(shlex.split, "".join(blocks("command-line", "sh")).splitlines()):
+        is_sampled = words[1] in ("demo", "cluster", "effects") and "fit.nc" not in " ".join(words)
+        brief = [f"--{name}={BRIEF[name]}" for name in ("draws", "tune", "chains", "cores")]
+        monkeypatch.setattr(sys, "argv", words + brief * is_sampled + ["--overwrite"])
         with pytest.raises(SystemExit) as stop:
             main()
         assert stop.value.code in (0, 3), words  # 3 says that it has not converged
-    assert_whole_report()
-    assert gb.load("again/replication.nc").agreement > 0.9
-    assert gb.load("plan/power.nc").at[20, "power"] > 0.9

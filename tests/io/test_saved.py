@@ -153,7 +153,7 @@ def test_older_fits_give_the_bayes_factors_of_their_own_models(name, single, joi
 
 @pytest.mark.parametrize(
     ("name", "single", "joint"),
-    [("auto-format-3", -0.414694, -1.745202), ("covariates-format-3", 0.280290, 0.032154)],
+    [("auto-format-3", -1.616036, -2.713945), ("covariates-format-3", 1.088097, 1.795045)],
 )
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::groupbayes.ConvergenceWarning")

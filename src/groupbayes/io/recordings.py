@@ -38,8 +38,10 @@ def _listed(top: dict[str, Any], field: str) -> tuple[str, ...]:
     return unique_names(key, names, len(names), "")
 
 
-def _existing(folder: Path, pattern: str, listed: dict[str, tuple[str, ...]]) -> list[Key]:
-    """The keys for which there is a file, with listed values only."""
+def _existing(
+    folder: Path, pattern: str, listed: dict[str, tuple[str, ...]], covariates: str
+) -> list[Key]:
+    """The keys for which there is a file, with listed values only. The covariates are no series."""
     pieces = _PLACEHOLDER.split(Path(folder, pattern).as_posix())
     texts, fields = pieces[::2], pieces[1::2]
     shape = re.escape(texts[0])
@@ -47,8 +49,8 @@ def _existing(folder: Path, pattern: str, listed: dict[str, tuple[str, ...]]) ->
         values = "|".join(map(re.escape, listed[field])) or "[^/]+"
         shape += f"(?P={field})" if field in fields[:place] else f"(?P<{field}>{values})"
         shape += re.escape(text)
-    files = glob.glob("*".join(map(glob.escape, texts)))
-    matches = (re.fullmatch(shape, Path(each).as_posix()) for each in files)
+    files = set(map(Path, glob.glob("*".join(map(glob.escape, texts))))) - {folder / covariates}
+    matches = (re.fullmatch(shape, each.as_posix()) for each in sorted(files))
     return [Key(**{"subject": ""} | match.groupdict()) for match in matches if match]
 
 
@@ -67,9 +69,10 @@ def find_recordings(folder: Path, top: dict[str, Any], region: str) -> list[Key]
     series = filled("series", top["series"], str, "a path")
     _check_placeholders(top, series)
     listed = {field: _listed(top, field) for field in Key._fields}
+    covariates = str(top.get("covariates", "participants.tsv"))
     if listed["subject"] and not {"session", "run"} & set(_PLACEHOLDER.findall(series)):
         keys = [Key(name) for name in listed["subject"]]
-    elif not (keys := _existing(folder, series.replace("{region}", region), listed)):
+    elif not (keys := _existing(folder, series.replace("{region}", region), listed, covariates)):
         raise InputError(f"no file matches {series}. Paths start from the TOML file's folder.")
     elif "{subject}" not in series:
         keys = [key._replace(subject=name) for name, key in product(listed["subject"], keys)]
