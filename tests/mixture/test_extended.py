@@ -223,7 +223,7 @@ def test_the_draws_do_not_depend_on_where_chains_run(scored, tmp_path):
 
 def test_chains_that_fall_short_are_continued_with_their_new_variables(scored, monkeypatch):
     monkeypatch.setattr(length, "ENOUGH_DRAWS", 0)
-    monkeypatch.setattr(length, "_HOPELESS_RHAT", np.inf)
+    monkeypatch.setattr(length, "_APART", np.inf)
     monkeypatch.setattr(length, "_MOST_SWEEPS", 8)
     study, model, brief = scored
     fit = fitted(study, 2, model, 40, 40)

@@ -144,7 +144,7 @@ def test_a_shaped_cluster_is_a_density_with_the_reported_moments():
     prior = hierarchy_of(gb.Study.from_estimates(noise(1, 2), 1.0), 1).prior
     population = population_of(prior, blank_position(prior, 1))._replace(
         sds=np.ones((1, 2)),
-        skew=np.array([0.8, -0.3]),
+        skew=np.array([0.5, -0.2]),
         tail=np.array([0.2, -1.0]),
         bends=np.array([[0, 0.0], [0.25, 0]]),
     )

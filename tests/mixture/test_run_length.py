@@ -38,7 +38,8 @@ def last_sweeps(checks, cost=1e-3, **given):
     options = options_with(**given)
     stage = first_round(options)
     while further := next_round(stage, checks, cost, options):
-        assert 0 < further.draws < options.draws
+        assert 0 < further.draws <= options.draws
+        assert (further.draws < options.draws) == (checks.max_rhat < 1.2)  # or none is kept
         stage = further
     return stage.sweeps
 

@@ -10,6 +10,7 @@ import numpy as np
 from groupbayes.mixture.conjugate.model import SPIKE, Clusters, ConjugateDraws
 from groupbayes.mixture.surrogate.gaussian import data_precision, times
 
+_FIRM = 2000  # values; the more measure a spread beyond these, the less any null can move it
 _LOG_FACTORS = (-3.0, 7.0)
 
 
@@ -18,8 +19,8 @@ def log_factors(count: float) -> np.ndarray:
 
     It holds 0, so each draw is a point of its own grid, and a coarse step costs only precision.
     """
-    step = 0.8 / math.sqrt(2 * count)
-    return step * np.arange(*(round(end / step) for end in _LOG_FACTORS))
+    step, reach = 0.8 / math.sqrt(2 * count), min(math.sqrt(_FIRM / count), 1.0)
+    return step * np.arange(*(round(reach * end / step) for end in _LOG_FACTORS))
 
 
 def log_normal(offset: np.ndarray, variance: np.ndarray) -> np.ndarray:

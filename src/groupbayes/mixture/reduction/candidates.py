@@ -1,5 +1,6 @@
 """The posterior over the values that a left-out subject's covariate might have."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from groupbayes.mixture.reduction.left_out import Terms
 
 _POINTS, _ZOOMS = 161, 6
 _REACH = 4.5  # the first grid ends at its sinh, in SDs of the others
+_SLIGHT = 0.02  # a probability, below which a category's tail does not matter
 _NEGLIGIBLE = 1e-7  # of the highest density
 
 
@@ -18,6 +20,7 @@ class Guess(NamedTuple):
     summary: np.ndarray  # a number's mean, sd, lower and upper, or each category's probability
     se: float  # of the mean, or the largest of the probabilities'
     log_weights: np.ndarray  # each draw's share in the guess, as (chain, draw)
+    log_parts: Sequence[np.ndarray] = ()  # and in each category's probability
 
     @property
     def effective_draws(self) -> float:
@@ -28,9 +31,8 @@ class Guess(NamedTuple):
     def pareto_k(self) -> float:
         from arviz_stats.base import array_stats
 
-        if np.ptp(self.log_weights) < 1e-6:
-            return 0.0
-        return float(array_stats.psislw(-self.log_weights.ravel())[1])
+        varying = [each for each in (self.log_weights, *self.log_parts) if np.ptp(each) > 1e-6]
+        return max((float(array_stats.psislw(-each.ravel())[1]) for each in varying), default=0.0)
 
 
 def _guess(terms: Terms, masses: np.ndarray, values: np.ndarray, summary: np.ndarray) -> Guess:
@@ -45,7 +47,10 @@ def guess_category(terms: Terms, changes: np.ndarray) -> Guess:
     """The categories are equally probable beforehand, however many subjects each has."""
     logs = terms.at(changes)
     masses = np.exp(logs - logs.max())
-    return _guess(terms, masses, np.eye(len(changes)), masses.sum(axis=0) / masses.sum())
+    guess = _guess(terms, masses, np.eye(len(changes)), masses.sum(axis=0) / masses.sum())
+    # The observed category cancels the weights' tail in the total, and the others do not.
+    parts = masses.T + _SLIGHT * masses.sum(axis=1)
+    return guess._replace(log_parts=list(np.log(np.maximum(parts, 1e-300))))
 
 
 def guess_number(terms: Terms, observed: float, others: np.ndarray) -> Guess:

@@ -21,7 +21,7 @@ from groupbayes.mixture.reduction.spaces import select
 from groupbayes.numerics.streams import kernel_stream
 
 REWEIGHTED, REFITTED, APPROXIMATED = "reweighted", "refitted", "approximated"
-_LARGEST_K = 0.5  # of Pareto; a refit is cheap, and exact where the sites are
+_LARGEST_K = 0.4  # of Pareto; beyond 0.5 there is no variance, and its estimate errs by 0.1
 _FEWEST_EFFECTIVE_DRAWS = 100
 _LARGEST_SE = 0.25  # of the predictive SD, which is at most 0.5 for a category
 _FEWEST_SUBJECTS = 5
