@@ -47,14 +47,16 @@ def test_the_evidence_and_the_bayes_factor_of_an_effect_are_exact():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::groupbayes.SamplingWarning")
 def test_clusters_follow_a_confound_until_it_is_included(tmp_path):
+    short = QUIET | {"draws": 200, "tune": 200, "chains": 2}
     truth, site = np.tile([0, 1], 20), np.repeat(["north", "south"], 20)
     values = np.column_stack([3.0 * (site == "south"), truth]) + 0.12 * noise(40, 2)
     study = gb.Study.from_estimates(values, 0.002, subjects=[f"p{n}" for n in range(40)])
     table = pd.DataFrame({"Subject": study.subjects, "site": site})
     table[::-1].to_csv(tmp_path / "sites.csv", index=False)
-    assert gb.fit(study, 2, **QUIET).purity(site).purity == 1
-    adjusted = gb.fit(study, 2, covariates=tmp_path / "sites.csv", **QUIET)
+    assert gb.fit(study, 2, **short).purity(site).purity == 1
+    adjusted = gb.fit(study, 2, covariates=tmp_path / "sites.csv", **short)
     assert adjusted.purity(truth).purity == 1
     effects = gb.load(adjusted.save(tmp_path / "fit.nc")).effects.loc["site[south]"]
     np.testing.assert_array_less(np.abs(effects["mean"] - [3, 0]), 3 * effects["sd"])

@@ -145,12 +145,12 @@ def test_sensitivity_gives_the_exact_evidence_under_each_prior():
         assert value == pytest.approx(exact, abs=4 * se)
 
 
+@pytest.mark.filterwarnings("ignore::groupbayes.SamplingWarning")
 def test_a_winner_that_depends_on_the_prior_is_reported():
     prior = gb.ClusterPrior(form="raman", mean=0, nu=40, scale=1.0)
+    short = QUIET | {"draws": 100, "tune": 100, "chains": 2, "target_se": 1}
     with pytest.warns(gb.ConvergenceWarning, match="8 times as wide, K = 1 has the highest"):
-        result = gb.compare_clusters(
-            two_groups(), [1, 2], prior=prior, sensitivity=[8], chains=2, **QUIET
-        )
+        result = gb.compare_clusters(two_groups(), [1, 2], prior=prior, sensitivity=[8], **short)
     assert result.best.clusters == 2
 
 

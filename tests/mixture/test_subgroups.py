@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from builders import noise, small_dcm_study, two_groups
-from scipy.special import ndtr
+from scipy.special import gammaincinv, ndtr
 from toy_data import dosed
 
 import groupbayes as gb
@@ -151,6 +151,7 @@ def test_what_cannot_be_done_is_refused(comparison):
 SHAPES = {
     "gaussian": lambda z: z,
     "skewed": lambda z: np.exp(0.8 * z),
+    "long-tailed": lambda z: 2 * gammaincinv(0.3, ndtr(z)),  # with a skewness of 3.7
     "heavy-tailed": lambda z: z / np.sqrt(np.random.default_rng(1).chisquare(3, (len(z), 1)) / 3),
     "flat": lambda z: 3 * ndtr(z),
     "correlated": lambda z: 0.4 * z + noise(len(z), 1, seed=1),
@@ -165,7 +166,7 @@ def test_one_population_stays_one_whatever_its_shape(shape):
     fit = gb.fit(estimates(values), **SHORT | {"tune": 200})
     assert fit.cluster_count.at[1, "probability"] > 0.5
     lean, flatness = fit.shape["skewness_lower"], fit.shape["excess_kurtosis"]
-    assert shape == "curved" or (lean.median() > 0) == (shape == "skewed")
+    assert shape == "curved" or (lean.median() > 0) == (shape in ("skewed", "long-tailed"))
     assert {"flat": flatness.max() < 0, "heavy-tailed": flatness.mean() > 1}.get(shape, True)
 
 
