@@ -11,6 +11,7 @@ from pathlib import Path
 
 import arviz as az
 import made_up_project as made_up
+import matplotlib.pyplot as plt
 import pandas as pd
 import pymc as pm
 import pytest
@@ -143,4 +144,5 @@ def test_the_commands(monkeypatch):
         monkeypatch.setattr(sys, "argv", words + brief * is_sampled + ["--overwrite"])
         with pytest.raises(SystemExit) as stop:
             main()
+        plt.close("all")  # as a command's process ends
         assert stop.value.code in (0, 3), words  # 3 says that it has not converged
