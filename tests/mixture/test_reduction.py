@@ -72,6 +72,18 @@ def known_spread():
     return fit, (y, spread, design, np.r_[0.2, 0.2, np.zeros(4)], block_diag(SIGMA / 0.5, effects))
 
 
+@pytest.mark.filterwarnings("ignore::groupbayes.SamplingWarning")
+def test_means_that_are_switched_off_leave_the_others_their_standard_error():
+    """Under the default prior, where subjects who seemed far from those means would be outliers."""
+    values = 0.1 * noise(30, 4)
+    values = values - values.mean(axis=0) + [0, 0, 0, 1]
+    study = gb.Study.from_estimates(values, 0.001).with_priors({"*": (0, 0.4)})
+    fit = gb.fit(study, 1, draws=30, tune=100, chains=2, **QUIET)
+    found = fit.compare_effects(draws=300, chains=2, random_seed=1).table.loc["mean"]
+    assert found["probability"].round().tolist() == [0, 0, 0, 1]
+    assert found.at["p4", "sd"] == pytest.approx(values[:, 3].std(ddof=1) / 30**0.5, rel=0.2)
+
+
 def test_the_search_equals_the_sum_over_all_patterns(known_spread):
     fit, arguments = known_spread
     masks, log_priors = every_pattern(2, 4)

@@ -9,6 +9,8 @@ That fails far in a cluster's tail, where the white vector is long, and where a 
 So `CentredLabels` draws the cluster and the outliers with the subjects' parameters held.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from groupbayes.mixture.kernels.protocol import Info, Tally, accept_subjects
@@ -17,7 +19,7 @@ from groupbayes.mixture.model.membership import choice_densities
 from groupbayes.mixture.model.shape import outlier_chances
 from groupbayes.mixture.model.state import State
 from groupbayes.mixture.surrogate.target import FREE, Target, label_heights
-from groupbayes.mixture.surrogate.transport import Tempered, place, whiten
+from groupbayes.mixture.surrogate.transport import place, whiten
 from groupbayes.numerics.streams import Stream
 
 _PSEUDO_MEAN, _PSEUDO_SD = 2.0, 0.9
@@ -26,7 +28,10 @@ _PSEUDO_MEAN, _PSEUDO_SD = 2.0, 0.9
 def choice_heights(state: State, target: Target) -> np.ndarray:
     """(subject, outlier, mode, cluster): the log prior plus the height, with white vectors held."""
     prior, likelihoods, position = target.prior, target.likelihoods, state.position.copy()
-    modes = [Tempered(e.gaussians, target.power, prior.design) for e in likelihoods.surrogates]
+    modes = [
+        target.data(replace(state, modes=np.full_like(state.modes, mode)))
+        for mode in range(len(likelihoods.surrogates))
+    ]
     heights = []
     for is_outlier, chance in enumerate(outlier_chances(prior.learns_shape)):
         position[: len(state.labels)] = is_outlier
