@@ -180,7 +180,7 @@ def test_a_design_for_maps_needs_a_constant():
         gb.fit_maps(image(noise(30, 8)), noise(8), progressbar=False)
 
 
-@pytest.mark.parametrize("pairs", [2, 5])
+@pytest.mark.parametrize("pairs", [1, 2])
 def test_left_is_drawn_left(pairs):
     regions = [f"{side}Area{n}" for n in range(pairs) for side in "rl"]
     ring = Ring.of(untangled(regions, []), 10, 30)

@@ -139,6 +139,24 @@ def test_a_full_network_has_every_arrow_and_nothing_crosses_a_label():
         assert not box.count_contains(axes.transData.transform(line.get_xydata()))
 
 
+def test_ten_regions_are_a_matrix_that_fits_a_page():
+    regions = [f"R{n}" for n in range(10)]
+    names = [f"A:{source}->{target}" for source, target in product(regions, regions)]
+    means = pd.Series(np.linspace(-0.9, 0.9, 101), [*names, "C:Photic->R3"])
+    table = pd.DataFrame({"mean": means, "lower": means - 0.2, "upper": means + 0.2})
+    figure = plot_network_grid({"Group": table}, note="")
+    figure.draw_without_rendering()
+    (axes,) = figure.axes
+    cells = {each.get_label(): each for each in axes.patches}
+    assert tuple(cells["A:R1->R7"].get_center()) == pytest.approx((1, 7))
+    assert tuple(cells["C:Photic->R3"].get_center()) == pytest.approx((10, 3))
+    coloured = {name: each.get_facecolor()[3] > 0 for name, each in cells.items()}
+    assert coloured == (means.abs() > 0.2).to_dict()
+    boxes = [each.get_window_extent() for each in axes.texts]
+    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
+    assert max(figure.get_size_inches()) < 7
+
+
 def test_effect_networks_show_each_covariates_effects(saved_fit):
     figure, effects = saved_fit.plot("effect-networks"), saved_fit.effects
     arrows = {

@@ -78,7 +78,7 @@ def _plot_grid(fit: Fitted, tables: dict[str, pd.DataFrame], note: str, ax: Plac
 
 
 def plot_networks(fit: Fitted, ax: Place = None) -> Canvas:
-    note = "Posterior means with 95% intervals. An arrow is solid if its interval excludes zero."
+    note = "Posterior means. An arrow is solid if its 95% interval excludes zero."
     return _plot_grid(fit, cluster_tables(fit) if has_networks(fit) else {}, note, ax)
 
 

@@ -12,7 +12,6 @@ _BEND = 0.09  # of an arrow's length; it parts the two directions of a pair
 _LOOP, _INPUT, _GAP = 11.0, 26.0, 3.0
 _APART = np.array([8.0, 2.0])  # two labels side by side would read as one
 _COLLISION = 20.0  # the least cost of a label that covers something
-_MOST_REORDERED = 7
 _SIDE = re.compile(
     r"^[lr](?=[a-z]?[A-Z])|(?i:^(left|right)|^[lr]h?[_\-. ]|[_\-. ]([lr]h?|left|right)$)"
 )
@@ -58,13 +57,6 @@ def _angles(count: int) -> np.ndarray:
 def untangled(regions: Sequence[str], connections: Sequence[Connection]) -> list[str]:
     """Left is left, and then the fewest arrows cross the ring. A tie keeps the order given."""
     across, sides = np.cos(_angles(len(regions))).round(9), {each: _side(each) for each in regions}
-    if len(regions) > _MOST_REORDERED:
-        places = np.argsort(np.argsort(across, kind="stable"))
-        return (
-            [sorted(regions, key=sides.__getitem__)[n] for n in places]
-            if any(sides.values())
-            else list(regions)
-        )
 
     def faults(order: Sequence[str]) -> tuple[int, int]:
         crossed = np.sum(across * [sides[each] for each in order] < 0)

@@ -1,7 +1,7 @@
 """Networks of regions, drawn from the names of their parameters."""
 
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
 
 from groupbayes.core.errors import InputError
+from groupbayes.plots import network_matrix
 from groupbayes.plots.figures import (
     FAINT,
     NEGATIVE,
@@ -28,7 +29,10 @@ from groupbayes.plots.figures import (
 from groupbayes.plots.network_layout import Connection, Ring, chords, place_labels, untangled
 
 _LABEL_SIZE, _REGION_SIZE, _HEAD = 8.0, 10.0, 7.0  # points
-_MOST_COLUMNS = 3
+_MOST_COLUMNS, _MOST_IN_A_RING = 3, 5
+
+type _Key = tuple[str, str]  # of a layer: its kind and its gate
+type _Draw = Callable[[Axes, str, _Key], None]  # the panel of this title and layer
 
 
 class _ScaledText(Text):
@@ -50,7 +54,6 @@ class _ScaledText(Text):
 class _Layer:
     """The geometry that all panels of a layer share, by parameter name."""
 
-    title: str
     paths: dict[str, np.ndarray]
     spots: dict[str, np.ndarray]
     corners: np.ndarray  # points that must be in view
@@ -133,32 +136,25 @@ def _ring(connections: list[Connection], label_width: float) -> Ring:
     return Ring.of(regions, max(16, reach / 2 + 3), room * label_width)
 
 
-def _layers(
-    ring: Ring, connections: dict[str, Connection], sizes: dict[str, np.ndarray]
-) -> list[_Layer]:
-    kinds = {each.kind for each in connections.values()}
-    members: dict[tuple[str, str], list[str]] = {}
+def _by_layer(connections: dict[str, Connection]) -> dict[_Key, dict[str, Connection]]:
+    members: dict[_Key, dict[str, Connection]] = {}
     for name, each in connections.items():
-        members.setdefault(("A" if each.is_input else each.kind, each.gate), []).append(name)
-    nodes = np.array([ring.centre(each) for each in ring.angles])
-    layers = []
-    for key in sorted(members, key=lambda key: key[0]):
-        names = members[key]
-        own, boxes = [connections[each] for each in names], np.array([sizes[n] for n in names])
-        paths = ring.paths(own)
-        spots, is_clear = place_labels(ring, own, paths, boxes)
-        corners = [spots - boxes / 2, spots + boxes / 2, *paths]
-        corners += [nodes - ring.node_radius, nodes + ring.node_radius]
-        layers.append(
-            _Layer(
-                _layer_title(own[0], kinds),
-                dict(zip(names, paths, strict=True)),
-                dict(zip(names, spots, strict=True)),
-                np.concatenate(corners),
-                is_clear,
-            )
-        )
-    return layers
+        members.setdefault(("A" if each.is_input else each.kind, each.gate), {})[name] = each
+    return {key: members[key] for key in sorted(members, key=lambda key: key[0])}
+
+
+def _layer(ring: Ring, connections: dict[str, Connection], sizes: dict[str, np.ndarray]) -> _Layer:
+    own, boxes = list(connections.values()), np.array([sizes[name] for name in connections])
+    paths, nodes = ring.paths(own), np.array([ring.centre(each) for each in ring.angles])
+    spots, is_clear = place_labels(ring, own, paths, boxes)
+    corners = [spots - boxes / 2, spots + boxes / 2, *paths]
+    corners += [nodes - ring.node_radius, nodes + ring.node_radius]
+    return _Layer(
+        dict(zip(connections, paths, strict=True)),
+        dict(zip(connections, spots, strict=True)),
+        np.concatenate(corners),
+        is_clear,
+    )
 
 
 def _arrow(axes: Axes, name: str, path: np.ndarray, shade: str, supported: bool) -> None:
@@ -180,7 +176,7 @@ def _panel(
         axes.add_patch(Circle(tuple(centre), ring.node_radius, facecolor="0.95", edgecolor="0.3"))
         (text,) = plain([_node_text(region)])
         axes.add_artist(_ScaledText(centre, text, _REGION_SIZE, color="black"))
-    supported = table.get("supported", (table["lower"] > 0) | (table["upper"] < 0))
+    supported = table["supported"]
     # Where a dense network leaves no gap, the label hides the arrow and stays legible.
     backing = {"facecolor": "white", "edgecolor": "none", "boxstyle": "square,pad=0"}
     for name in (each for each in layer.paths if each in labels):
@@ -193,6 +189,41 @@ def _panel(
         )
 
 
+def _as_rings(
+    tables: Mapping[str, pd.DataFrame], connections: dict[str, Connection]
+) -> tuple[np.ndarray, _Draw]:
+    labels = {title: _labels(table, connections) for title, table in tables.items()}
+    sizes = {
+        name: np.max([_extent(own[name], _LABEL_SIZE) for own in labels.values() if name in own], 0)
+        for name in connections
+    }
+    for growth in (1, 1.2, 1.45, 1.75):
+        ring = _ring(list(connections.values()), growth * max(each[0] for each in sizes.values()))
+        layers = {name: _layer(ring, own, sizes) for name, own in _by_layer(connections).items()}
+        if all(layer.is_clear for layer in layers.values()):
+            break
+    corners = np.concatenate([layer.corners for layer in layers.values()])
+    low, high = corners.min(axis=0) - 8, corners.max(axis=0) + 8
+
+    def draw(axes: Axes, title: str, layer: _Key) -> None:
+        _panel(axes, ring, layers[layer], tables[title], labels[title])
+        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+        axes.set(xticks=[], yticks=[])
+
+    return (high - low) / 72, draw
+
+
+def _as_matrices(
+    tables: Mapping[str, pd.DataFrame], connections: dict[str, Connection]
+) -> tuple[np.ndarray, _Draw]:
+    regions, layers = _regions(connections.values()), _by_layer(connections)
+
+    def draw(axes: Axes, title: str, layer: _Key) -> None:
+        network_matrix.draw_matrix(axes, regions, layers[layer], tables[title])
+
+    return network_matrix.panel_size(regions, connections), draw
+
+
 def plot_network_grid(panels: Mapping[str, pd.DataFrame], *, note: str, ax: Place = None) -> Canvas:
     """A network for each title and layer: A with the inputs C, each input of B, each gate of D.
 
@@ -203,38 +234,29 @@ def plot_network_grid(panels: Mapping[str, pd.DataFrame], *, note: str, ax: Plac
     connections = _connections(name for table in panels.values() for name in table.index)
     if not connections:
         raise InputError("None of these parameters is a connection between regions.")
-    tables = {title: each[each.index.isin(list(connections))] for title, each in panels.items()}
-    labels = {title: _labels(table, connections) for title, table in tables.items()}
-    sizes = {
-        name: np.max([_extent(own[name], _LABEL_SIZE) for own in labels.values() if name in own], 0)
-        for name in connections
-    }
-    for growth in (1, 1.2, 1.45, 1.75):
-        ring = _ring(list(connections.values()), growth * max(each[0] for each in sizes.values()))
-        layers = _layers(ring, connections, sizes)
-        if all(layer.is_clear for layer in layers):
-            break
-    corners = np.concatenate([layer.corners for layer in layers])
-    low, high = corners.min(axis=0) - 8, corners.max(axis=0) + 8
+    tables = {}
+    for title, each in panels.items():
+        supported = each.get("supported", (each["lower"] > 0) | (each["upper"] < 0))
+        tables[title] = each.assign(supported=supported)[each.index.isin(list(connections))]
+    is_large, layers = len(_regions(connections.values())) > _MOST_IN_A_RING, _by_layer(connections)
+    (width, height), draw = (_as_matrices if is_large else _as_rings)(tables, connections)
 
     # A page is higher than wide, so the longer of the two lists runs down it.
     cells = [(title, layer) for title in tables for layer in layers]
-    columns = len(layers)
+    columns, most = len(layers), _MOST_COLUMNS - is_large
     if len(layers) == 1 or len(tables) == 1:
-        columns = 2 if len(cells) == 4 else min(len(cells), _MOST_COLUMNS)
-    elif len(layers) > max(len(tables), _MOST_COLUMNS):
+        columns = 2 if len(cells) == 4 else min(len(cells), most)
+    elif len(layers) > max(len(tables), most):
         cells, columns = [(title, layer) for layer in layers for title in tables], len(tables)
-    rows, (width, height) = -(-len(cells) // columns), (high - low) / 72
-    total = max(columns * (max(width, 2.4) + 0.15), 5.5)
+    rows, total = -(-len(cells) // columns), max(columns * (max(width, 2.4) + 0.15), 5.5)
     figure = new_figure(total, rows * (height + 0.55) + 1.3, ax)
-    grid = figure.add_gridspec(rows, columns)
+    grid, kinds = figure.add_gridspec(rows, columns), {each.kind for each in connections.values()}
     for place, (title, layer) in enumerate(cells):
-        axes = figure.add_subplot(grid[place])
-        _panel(axes, ring, layer, tables[title], labels[title])
-        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
-        axes.set_title(plain([f"{shortened(title)}\n{layer.title}"])[0], fontsize=11)
+        draw(axes := figure.add_subplot(grid[place]), title, layer)
+        heading = _layer_title(next(iter(layers[layer].values())), kinds)
+        axes.set_title(plain([f"{shortened(title)}\n{heading}"])[0], fontsize=11)
         # Without a frame, a region seems to belong with the nearest ones of the next panel.
-        axes.set(xticks=[], yticks=[])
         axes.spines[:].set(color="0.85", visible=True)
-    set_note(figure, f"{note} Orange is positive and blue negative.")
+    key = f" {network_matrix.NOTE}" * is_large
+    set_note(figure, f"{note}{key} Orange is positive and blue negative.")
     return figure
