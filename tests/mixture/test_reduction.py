@@ -75,9 +75,9 @@ def known_spread():
 @pytest.mark.filterwarnings("ignore::groupbayes.SamplingWarning")
 def test_means_that_are_switched_off_leave_the_others_their_standard_error():
     """Under the default prior, where subjects who seemed far from those means would be outliers."""
-    values = 0.1 * noise(30, 4)
+    values = 0.06 * noise(30, 4)
     values = values - values.mean(axis=0) + [0, 0, 0, 1]
-    study = gb.Study.from_estimates(values, 0.001).with_priors({"*": (0, 0.4)})
+    study = gb.Study.from_estimates(values, [0.004] * 3 + [0.0005]).with_priors({"*": (0, 0.4)})
     fit = gb.fit(study, 1, draws=30, tune=100, chains=2, **QUIET)
     found = fit.compare_effects(draws=300, chains=2, random_seed=1).table.loc["mean"]
     assert found["probability"].round().tolist() == [0, 0, 0, 1]
