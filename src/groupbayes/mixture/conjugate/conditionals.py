@@ -10,7 +10,7 @@ import numpy as np
 from groupbayes.mixture.conjugate.model import SPIKE, Clusters, ConjugateDraws
 from groupbayes.mixture.surrogate.gaussian import data_precision, times
 
-_FIRM = 2000  # values; the more measure a spread beyond these, the less any null can move it
+_FIRM = 2000  # values; a spread that more of them measure moves less, and needs a shorter grid
 _LOG_FACTORS = (-3.0, 7.0)
 
 

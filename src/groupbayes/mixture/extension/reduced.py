@@ -36,8 +36,8 @@ _ANY_COUNT = 10**9
 def check_origin(model: Any, hierarchy: Hierarchy) -> None:
     """Refuses a model that was built with other arguments than those of the fit."""
     built = origin_of(model).hierarchy
-    sharpness = {"blur": hierarchy.prior.blur, "resolution": hierarchy.prior.resolution}
-    built = replace(built, prior=built.prior._replace(**sharpness))
+    blur, resolution = hierarchy.prior.blur, hierarchy.prior.resolution
+    built = replace(built, prior=built.prior._replace(blur=blur, resolution=resolution))
     own, asked = model_settings(built), model_settings(hierarchy)
     words = {"cluster_prior": "prior", "priors": "study", "subject_model": "study"}
     other = [words.get(name, name) for name in asked if own[name] != asked[name]]

@@ -58,7 +58,8 @@ def _carried(
 ) -> tuple[np.ndarray, State, float]:
     """The trajectory's end, and the kinetic energy that it gained."""
     size, step, subjects = state.white.shape[1], steps[0], np.hstack([state.white, state.others])
-    at = Passage(point.copy(), subjects, *map(rng.standard_normal, (len(point), subjects.shape)))
+    momenta = rng.standard_normal(point.shape), rng.standard_normal(subjects.shape)
+    at = Passage(point.copy(), subjects, *momenta)
     before = np.sum(at.momentum**2) + np.sum(at.subject_momentum**2)
     held, impulse = (target.prior, target.data(state), target.anchors, *ends, at), 0 * subjects
     gaussians, others = target.likelihoods.surrogate(state.modes)

@@ -49,7 +49,8 @@ def end_of(basin: Basin, differs: np.ndarray, outliers: np.ndarray) -> End:
     matrix = basin.chart.matrix(differs)
     return End(
         basin.centre,
-        *map(np.ascontiguousarray, basin.root),
+        np.ascontiguousarray(basin.root.dense),
+        basin.root.sds,
         np.array(matrix.coords, np.int64),
         matrix.data,
         basin.offsets.pseudo_prior(differs),
