@@ -82,10 +82,12 @@ def run(data, name, task, seed):
     (study, options), start = read(data, name), time.process_time()
     options |= OPTIONS | {"random_seed": seed}
     if task in ("auto", "one"):
-        print(result := (fit := gb.fit(study, 1 if task == "one" else task, **options)))
+        result = fit = gb.fit(study, 1 if task == "one" else task, **options)
+        print(fit)
     elif task == "covariates":
         table = covariates(data, name, study)
-        print(result := (fit := gb.fit(study, 1, covariates=table, **options)))
+        result = fit = gb.fit(study, 1, covariates=table, **options)
+        print(fit)
         if name != "pain":
             print(fit.effects.loc["LI"].filter(like="B:", axis=0).round(2).to_string())
     else:

@@ -122,6 +122,10 @@ def plain(texts: Any) -> list[str]:
     return [str(text).replace("$", r"\$") for text in texts]
 
 
+def number_text(value: float, decimals: int) -> str:
+    return f"{value:z.{decimals}f}".replace("-", "\N{MINUS SIGN}")
+
+
 def shortened(text: Any, most: int = 36) -> str:
     """Without its middle, since long names tend to differ at their ends."""
     text = str(text)

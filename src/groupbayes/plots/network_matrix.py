@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.patches import Rectangle
 
-from groupbayes.plots.figures import FAINT, NEGATIVE, POSITIVE, plain, shortened
+from groupbayes.plots.figures import FAINT, NEGATIVE, POSITIVE, number_text, plain, shortened
 from groupbayes.plots.network_layout import Connection
 
 NOTE = "A cell stands for an arrow, and is coloured where that would be solid."
@@ -38,8 +38,7 @@ def draw_matrix(
         shade = to_rgba(POSITIVE if mean > 0 else NEGATIVE, _TINT * supported)
         corner = column - 0.5, row - 0.5
         axes.add_patch(Rectangle(corner, 1, 1, facecolor=shade, edgecolor="0.85", label=name))
-        text = f"{mean:z.{decimals}f}".replace("-", "\N{MINUS SIGN}")
-        ink = "black" if supported else FAINT
+        text, ink = number_text(mean, decimals), "black" if supported else FAINT
         axes.text(column, row, text, ha="center", va="center", fontsize=9.5 - decimals, color=ink)
     names = plain([shortened(each, 14) for each in (*regions, *inputs)])
     axes.set_xticks(range(len(names)), names, rotation=45, ha="right", fontsize=8)

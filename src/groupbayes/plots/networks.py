@@ -22,6 +22,7 @@ from groupbayes.plots.figures import (
     Canvas,
     Place,
     new_figure,
+    number_text,
     plain,
     set_note,
     shortened,
@@ -107,9 +108,7 @@ def _labels(table: pd.DataFrame, connections: dict[str, Connection]) -> dict[str
     decimals = int(np.clip(-np.floor(np.log10(width / 4)), 2, 6)) if np.isfinite(width) else 2
     labels = {}
     for name, row in table[["mean", "lower", "upper"]].iterrows():
-        mean, lower, upper = (
-            f"{each:z.{decimals}f}".replace("-", "\N{MINUS SIGN}") for each in row
-        )
+        mean, lower, upper = (number_text(each, decimals) for each in row)
         connection = connections[str(name)]
         head = f"{shortened(connection.source, 16)}\n" if connection.is_input else ""
         labels[str(name)] = f"{head}{mean}\n[{lower}, {upper}]"
