@@ -147,8 +147,11 @@ class ReducedChain:
         self._switches = None if space is None else Switches(space)
         self._kernel = plan({}) if self._switches is None else Sequence(self._switches, plan({}))
         on = np.ones(len(_coefficients(state, target)), bool) if on is None else on
-        if space is not None:  # each chain starts in a model of its own
+        if space is not None:
+            # Each chain starts in a model of its own, which the data allow: without a clear effect
+            # the shape would learn to mimic it, and the switch would then seldom be accepted.
             space.start(on, rng)
+            space.update(_regression(state, target), on, 1.0, rng)
         if space is not None or not on.all():
             values = _regression(state, target).values(on, rng.standard_normal(len(on)))
             self.state = _with_coefficients(state, target, values, on)
