@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import entr, gammaln
 
 from groupbayes.core.diagnostics import statistic
 from groupbayes.mixture.model.separation import log_separation
@@ -19,6 +19,7 @@ from groupbayes.mixture.surrogate.target import FREE
 
 # A ladder seldom crosses between rival partitions of like mass. An unlikely event singles one out.
 _LEAST_PROBABILITY = 0.1
+_SUGGESTIONS = 40
 _MOST_CLUSTERS = 10  # the sum over numberings has 2^K terms
 
 
@@ -55,30 +56,43 @@ def _log_prior(labels: np.ndarray, clusters: int, prior: Prior) -> float:
     return numbered + math.log(math.perm(clusters, np.count_nonzero(sizes)))
 
 
+def _event_near(seed: np.ndarray, pilot: np.ndarray, most_se: float) -> np.ndarray:
+    """The labels of the surest subjects in the draws most like `seed`, as many as are likely."""
+    everyone = np.arange(len(seed))
+    likeness = pilot[:, everyone, seed].sum(axis=1)
+    usual = pilot[likeness >= np.quantile(likeness, 1 - _LEAST_PROBABILITY)].mean(axis=0)
+    homes, order = usual.argmax(axis=1), np.argsort(-usual.max(axis=1), kind="stable")
+    joint = np.cumprod(pilot[:, order, homes[order]], axis=1)
+    # A rough error, for draws that are a quarter as good as independent ones.
+    precise = joint.std(axis=0) <= most_se * math.sqrt(len(pilot) * 3 / 4) * joint.mean(axis=0)
+    held = order[: np.cumprod((joint.mean(axis=0) >= _LEAST_PROBABILITY) & precise).sum()]
+    return np.where(np.isin(everyone, held), homes, FREE)
+
+
+def _information(labels: np.ndarray) -> float:
+    sizes = np.bincount(labels[labels != FREE])
+    return float(sizes.sum() * entr(sizes / max(sizes.sum(), 1)).sum())
+
+
 def choose_anchors(shares: np.ndarray, prior: Prior, most_se: float) -> Anchors:
     """From relabelled memberships, (chain, draw, subject, cluster).
 
     The first quarter of the draws chooses an event, and the rest gives its probability.
     """
-    _, draws, subjects, clusters = shares.shape
+    _, draws, _, clusters = shares.shape
     none = Anchors(np.zeros(0, np.int64), 0.0, 0.0, np.ones(shares.shape[:2]))
     if not 1 < clusters <= _MOST_CLUSTERS or draws < 8:
         return none
     pilot = np.concatenate(shares[:, : draws // 4])
-    homes = pilot.mean(axis=0).argmax(axis=1)
-    at_home = pilot[:, np.arange(subjects), homes]
-    order = np.argsort(-at_home.mean(axis=0), kind="stable")
-    # A rough error, for draws that are a quarter as good as independent ones.
-    joint = np.cumprod(at_home[:, order], axis=1)
-    precise = joint.std(axis=0) <= most_se * math.sqrt(len(pilot) * 3 / 4) * joint.mean(axis=0)
-    held = order[: np.cumprod((joint.mean(axis=0) >= _LEAST_PROBABILITY) & precise).sum()]
-    if len(np.unique(homes[held])) < 2:
+    # Each of some draws suggests an event. The one that holds most of a split wins.
+    seeds = pilot[:: -(-len(pilot) // _SUGGESTIONS)].argmax(axis=2)
+    labels = max((_event_near(seed, pilot, most_se) for seed in seeds), key=_information)
+    if not _information(labels) > 0:
         return none
-    labels = np.full(subjects, FREE)
-    labels[held] = homes[held]
     chances = _grouping_probability(shares[:, draws // 4 :], labels)
     if not chances.mean() > 0:
         return none
     error = np.nan_to_num(statistic("mcse", chances, method="mean")) / chances.mean()
     log_ratio = _log_prior(labels, clusters, prior) - math.log(chances.mean())
-    return Anchors(labels, log_ratio, float(error), shares[:, :, held, homes[held]].prod(axis=2))
+    held = np.flatnonzero(labels != FREE)
+    return Anchors(labels, log_ratio, float(error), shares[:, :, held, labels[held]].prod(axis=2))

@@ -71,7 +71,7 @@ def candidate_evidence(
 ) -> xr.DataTree:
     """A tree with a child for each sampled leg, and `value` and `se` in its attributes."""
     hierarchy, rng = fit.hierarchy, kernel_stream(options.seed, fit.hierarchy.key, 3)
-    anchors = choose_anchors(fit.draws.memberships(), hierarchy.prior, target_se / 4)
+    anchors = choose_anchors(fit.draws.memberships(), hierarchy.prior, target_se / 3)
     top, states, excess = _top(fit, anchors)
     legs, sweeps = dict[str, xr.Dataset](), max(options.tune // 4, 12)
 
