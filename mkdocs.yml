@@ -73,7 +73,6 @@ nav:
       - files.md
       - command-line.md
       - models/index.md
-      - glossary.md
       - citing.md
       - CHANGELOG.md
   - Background:

@@ -1,59 +1,59 @@
-"""How often the true K wins, and how often 95% intervals cover: choice_of_k.py [STUDIES] [FIRST].
+"""Does the true K win with the defaults, and do the intervals cover?
 
-Studies are like `linear`, with one, two or three clusters. Runs are a tenth of the default.
+    choice_of_k.py SEEDS CASE...               by "auto"
+    choice_of_k.py SEEDS CASE... --compare 5   by the evidences of K = 1 to 5
+
+A CASE is a model of `gb.simulate`, which gives series, or clear:15,15,15 for estimates of clear
+groups with those sizes.
 """
 
-import sys
+import argparse
+import time
 import warnings
-from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
+from populations import clear_groups, measured
+from results import record
 
 import groupbayes as gb
-from groupbayes.subjects.simulation import simulate_specification
-from groupbayes.subjects.specification import find_specification, task_specification
-from groupbayes.tables.toml import read_toml
-
-SIZES = {1: [[40]], 2: [[20, 20], [30, 10]], 3: [[14, 13, 13], [20, 12, 8]]}
-LINEAR = task_specification(read_toml(find_specification("linear")))
-MEANS = np.vstack([LINEAR.clusters.means, [-0.5, 0.15, -0.5, 0.8, 0.8]])
-BRIEF = {"draws": 200, "tune": 150, "chains": 2, "cores": 1, "target_se": 0.8}
 
 
-def covered(draws, truth):
+def simulated(case, seed):
+    """A study, its true K, and its subjects' true clustered parameters."""
+    if not case.startswith("clear:"):
+        study, truth = gb.simulate(case, random_seed=seed)
+        return study, truth.labels.nunique(), truth.parameters[truth.cluster_means.columns]
+    sizes, rng = list(map(int, case[6:].split(","))), np.random.default_rng(seed)
+    study = measured(x := clear_groups(rng, sizes), rng)
+    return study, len(sizes), pd.DataFrame(x, columns=study.priors.index)
+
+
+def run(case, seed, most):
+    (study, true_k, truth), start = simulated(case, seed), time.process_time()
+    options = {"random_seed": seed, "cores": 1, "progressbar": False}
+    if most:
+        print(result := gb.compare_clusters(study, range(1, most + 1), **options))
+        fit, leading = result.best, result.best.clusters
+    else:
+        result = fit = gb.fit(study, **options)
+        leading = fit.cluster_count["probability"].idxmax()
+    draws = fit.idata["posterior"]["theta"].sel(parameter=list(truth.columns))
     low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
-    return np.mean((low < truth) & (truth < high))
-
-
-def one_study(k, seed):
-    sizes, means = SIZES[k][seed % len(SIZES[k])], np.roll(MEANS, seed // 2, axis=0)[:k]
-    spec = replace(
-        LINEAR,
-        clusters=LINEAR.clusters._replace(sizes=sizes, means=means, within_sd=np.full(k, 0.05)),
-    )
-    study, truth = simulate_specification(spec, np.random.default_rng([k, seed]))
-    candidates = range(1, max(k + 2, 4))
-    result = gb.compare_clusters(study, candidates, random_seed=seed, progressbar=False, **BRIEF)
-    evidence, fit = result.table["log_evidence"], result.fits[k]
-    homes = fit.assignments.groupby(truth.labels).mean().to_numpy().argmax(axis=1)
-    posterior = fit.idata["posterior"]
-    return {
-        "K": k,
-        "won": result.best.clusters == k,
-        "lead": evidence[k] - evidence.drop(k).max(),
-        "se": result.table["se"].max(),
-        "subjects covered": covered(posterior["theta"][..., :5], truth.parameters.values[:, :5]),
-        "means covered": covered(posterior["cluster_mean"].values[:, :, homes], means),
-    }
+    key = {"case": case, "route": f"K = 1 to {most}" if most else "auto", "seed": seed}
+    found = {"true_k": true_k, "leading_k": leading, "converged": result.diagnostics.converged}
+    found["covered"] = f"{np.mean((low < truth) & (truth < high)):.3f}"
+    record("choice_of_k", key, found | {"minutes": f"{(time.process_time() - start) / 60:.1f}"})
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("seeds", type=int)
+    parser.add_argument("cases", nargs="+")
+    parser.add_argument("--compare", type=int, default=0)
+    parser.add_argument("--first", type=int, default=0, help="The seed to go on from.")
+    given = parser.parse_args()
     warnings.simplefilter("ignore", gb.ConvergenceWarning)
-    count, first, *_ = [*map(int, sys.argv[1:]), *[10, 0][len(sys.argv) - 1 :]]
-    rows = []
-    for seed, k in ((seed, k) for seed in range(first, first + count) for k in SIZES):
-        rows.append(one_study(k, seed))
-        print(seed, *(f"{name} {value:.3f}" for name, value in rows[-1].items()), flush=True)
-    table = pd.DataFrame(rows).groupby("K")
-    print(table.mean().assign(least_lead=table["lead"].min()).round(3).to_string())
+    for seed, case in product(range(given.first, given.seeds), given.cases):
+        run(case, seed, given.compare)
