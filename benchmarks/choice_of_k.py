@@ -4,7 +4,8 @@
     choice_of_k.py SEEDS CASE... --compare 5   by the evidences of K = 1 to 5
 
 A CASE is a model of `gb.simulate`, which gives series, or clear:15,15,15 for estimates of clear
-groups with those sizes.
+groups with those sizes. With --brief a run has two chains of 100 draws, which is too short to
+converge.
 """
 
 import argparse
@@ -14,6 +15,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+from detection import BRIEF
 from populations import clear_groups, measured
 from results import record
 
@@ -30,9 +32,9 @@ def simulated(case, seed):
     return study, len(sizes), pd.DataFrame(x, columns=study.priors.index)
 
 
-def run(case, seed, most):
+def run(case, seed, most, is_brief):
     (study, true_k, truth), start = simulated(case, seed), time.process_time()
-    options = {"random_seed": seed, "cores": 1, "progressbar": False}
+    options = {"random_seed": seed, "cores": 1, "progressbar": False} | (BRIEF if is_brief else {})
     if most:
         print(result := gb.compare_clusters(study, range(1, most + 1), **options))
         fit, leading = result.best, result.best.clusters
@@ -41,7 +43,8 @@ def run(case, seed, most):
         leading = fit.cluster_count["probability"].idxmax()
     draws = fit.idata["posterior"]["theta"].sel(parameter=list(truth.columns))
     low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
-    key = {"case": case, "route": f"K = 1 to {most}" if most else "auto", "seed": seed}
+    route = (f"K = 1 to {most}" if most else "auto") + ", brief" * is_brief
+    key = {"case": case, "route": route, "seed": seed}
     found = {"true_k": true_k, "leading_k": leading, "converged": result.diagnostics.converged}
     found["covered"] = f"{np.mean((low < truth) & (truth < high)):.3f}"
     record("choice_of_k", key, found | {"minutes": f"{(time.process_time() - start) / 60:.1f}"})
@@ -52,8 +55,9 @@ if __name__ == "__main__":
     parser.add_argument("seeds", type=int)
     parser.add_argument("cases", nargs="+")
     parser.add_argument("--compare", type=int, default=0)
+    parser.add_argument("--brief", action="store_true")
     parser.add_argument("--first", type=int, default=0, help="The seed to go on from.")
     given = parser.parse_args()
     warnings.simplefilter("ignore", gb.ConvergenceWarning)
     for seed, case in product(range(given.first, given.seeds), given.cases):
-        run(case, seed, given.compare)
+        run(case, seed, given.compare, given.brief)

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from builders import dcm_struct, write_mat
+from builders import write_mat
+from made_up_project import estimated_dcm
 
 import groupbayes as gb
 from groupbayes.cli import main
@@ -27,14 +28,8 @@ def code(language, page=PAGE):
 @pytest.fixture(autouse=True)
 def _limbic(tmp_path, monkeypatch):
     rng, names = np.random.default_rng(0), [f"sub-{n:02d}" for n in range(16)]
-    zero = {"A": np.zeros((2, 2)), "B": np.zeros((2, 2, 2)), "C": np.zeros((2, 2))}
-    free = np.concatenate([np.ravel(dcm_struct()[mask], "F") for mask in "abc"]) * 1.0
     for n, name in enumerate(names):
-        means = {key: rng.normal(n % 2 * 2 - 1, 0.1, each.shape) for key, each in zero.items()}
-        means = {key: each * dcm_struct()[key.lower()] for key, each in means.items()}
-        prior = {"pE": zero, "pC": np.diag(free)}
-        dcm = dcm_struct(n, Ep=means, Cp=np.diag(free) / 100, F=0.0, M=prior)
-        write_mat(tmp_path / f"limbic/DCM_{name}.mat", DCM=dcm)
+        write_mat(tmp_path / f"limbic/DCM_{name}.mat", DCM=estimated_dcm(n, n))
     table = pd.DataFrame(rng.normal(size=(16, 3)), names, ["age", "HAMD", "BDI"])
     table = table.assign(subgroup=["no"] * 8 + ["genetic"] * 8, sex=list("FFMM") * 4)
     table.to_csv(tmp_path / "limbic/participants.tsv", sep="\t", index_label="participant_id")
