@@ -41,6 +41,32 @@ def detection(rows):
     }
 
 
+def choice_of_k(rows):
+    rows = rows.assign(
+        right=rows["true_k"] == rows["leading_k"], converged=rows["converged"] == "True"
+    ).astype({"covered": float, "minutes": float})
+    cases = rows.groupby(["case", "route"], as_index=False)
+    totals, means = cases[["right", "converged"]].sum(), cases[["covered", "minutes"]].mean()
+    return {
+        "Case": "`" + totals["case"] + "`",
+        "Route": totals["route"],
+        "Studies": cases.size()["size"],
+        "The true K wins": totals["right"],
+        "Converged": totals["converged"],
+        "Coverage": means["covered"].map("{:.0%}".format),
+        "CPU minutes each": means["minutes"].round(1),
+    }
+
+
+def group_means(rows):
+    return {
+        "Study": "`" + rows["study"] + "`",
+        "Ours": rows["ours"],
+        "SPM's PEB": rows["peb"],
+        "Largest R-hat of the series' fit": rows["rhat"],
+    }
+
+
 def idle_covariates(rows):
     return {
         "Data": rows["data"],
@@ -51,7 +77,10 @@ def idle_covariates(rows):
     }
 
 
-TABLES = {each.__name__: each for each in (real_studies, detection, idle_covariates)}
+TABLES = {
+    each.__name__: each
+    for each in (real_studies, group_means, detection, choice_of_k, idle_covariates)
+}
 
 
 def table(name):

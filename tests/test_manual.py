@@ -26,7 +26,13 @@ from groupbayes.mixture.reduction import averaging, joint_test, left_out
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 ROOT = Path(__file__).parents[1]
 PAGES = {path.stem: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
-BRIEF = {"draws": 15, "tune": 10, "chains": 2, "cores": 1, "progressbar": False}  # az.loo needs 25 draws
+BRIEF = {
+    "draws": 15,
+    "tune": 10,
+    "chains": 2,
+    "cores": 1,
+    "progressbar": False,
+}  # az.loo needs 25 draws
 
 
 def blocks(page, language):

@@ -148,7 +148,8 @@ def basins(cases):
         if found:  # the shared entries stay as they are
             shared = len(found[0].centre) - 5
             centre[-shared:], sds[-shared:] = found[0].centre[-shared:], found[0].root.sds[-shared:]
-        found.append(Basin.of(offsets, centre, Root.diagonal(sds, 0), 0.15, float(clusters)))
+        root, outliers = Root.diagonal(sds, 0), np.array([0.4 * (clusters - 1), 0, 0, 0])
+        found.append(Basin.of(offsets, centre, root, 0.15, float(clusters), outliers))
     return found
 
 

@@ -182,6 +182,17 @@ def test_with_too_few_clusters_each_chain_visits_several_ways_of_merging_the_gro
 
 
 @pytest.mark.slow
+def test_two_wild_subjects_take_turns_in_a_spare_cluster():
+    values = 0.2 * noise(30, 2, seed=1)
+    values[:2] = [[2.0, -1.5], [-1.5, 2.5]]
+    study = gb.Study.from_estimates(values, 0.01)
+    fit = gb.fit(study, 2, log_likelihood=False, **SHORT | {"tune": 300})
+    sides = fit.idata["posterior"]["cluster_mean"].sel(cluster=2, clustered="p1").to_numpy()
+    for chain in sides:
+        assert np.count_nonzero(np.diff(chain[np.abs(chain) > 1] > 0)) > 10
+
+
+@pytest.mark.slow
 def test_a_wild_subject_is_named_and_neither_earns_a_cluster_nor_moves_the_mean():
     values = 0.9 * noise(60, 1, seed=1) + 0.4 * noise(60, 4)
     values[0] = 30, -25, 20, -30

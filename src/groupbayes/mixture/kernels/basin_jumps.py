@@ -47,6 +47,18 @@ def _level(basin: Basin, point: np.ndarray, state: State, target: Target) -> flo
     return total + target.collapsed(state) + basin.log_volume + math.lgamma(len(basin.means) + 1)
 
 
+def _recast(state: State, old: Basin, new: Basin, rng: Stream) -> tuple[np.ndarray, float]:
+    """Who is an outlier in the new basin, and the log Hastings factor.
+
+    A wild subject can be a cluster of its own in one basin, and an outlier in another.
+    """
+    outliers, rows = state.outliers.copy(), old.recasts(new)
+    outliers[rows] = rng.random(rows.sum()) < new.outliers[rows]
+    back = np.where(state.outliers, old.outliers, 1 - old.outliers)
+    forth = np.where(outliers, new.outliers, 1 - new.outliers)
+    return outliers, float(np.log(back / forth)[rows].sum())
+
+
 def _carried(
     point: np.ndarray,
     state: State,
@@ -110,7 +122,8 @@ class BasinJumps:
             return None
         old, new = self._basins[home[0]], self._basins[number]
         differs = new.offsets.draw_differs(rng)
-        ends = end_of(old, state.differs, state.outliers), end_of(new, differs, state.outliers)
+        outliers, log_odds = _recast(state, old, new, rng)
+        ends = end_of(old, state.differs, state.outliers), end_of(new, differs, outliers)
         entries = old.offsets.filled(
             with_clusters(prior, state.position, home[1]), state.differs, rng
         )
@@ -125,7 +138,7 @@ class BasinJumps:
         if not math.isfinite(heat):
             return refused
         end = replace(subjects.copy(), position=position_at(ends[1], point), differs=differs)
-        log_odds = _level(new, point, end, target) - _level(old, start, state, target) - heat
+        log_odds += _level(new, point, end, target) - _level(old, start, state, target) - heat
         back = self._home(prior, end.position) if math.isfinite(log_odds) else None
         if back is None or back[0] != number or np.any(np.diff(back[1]) < 0):
             return refused  # the reverse jump would not lead here

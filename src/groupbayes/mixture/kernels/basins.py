@@ -17,6 +17,8 @@ from groupbayes.mixture.model.coordinates import Parts, blank_position
 from groupbayes.mixture.model.state import Prior
 from groupbayes.numerics.streams import Stream
 
+_RARE, _UNLIKE = 0.02, 0.35  # chances of being an outlier: the least, and a clear difference
+
 
 class Chart:
     """The free entries of positions that have as many clusters as `weights`.
@@ -108,13 +110,25 @@ class Basin(NamedTuple):
     means: np.ndarray  # (K, d), on average
     step: float
     log_mass: float  # a rough one
+    outliers: np.ndarray  # (N,): each subject's chance of being one
 
     @classmethod
     def of(
-        cls, offsets: Offsets, centre: np.ndarray, root: Root, step: float, log_mass: float
+        cls,
+        offsets: Offsets,
+        centre: np.ndarray,
+        root: Root,
+        step: float,
+        log_mass: float,
+        outliers: np.ndarray,
     ) -> "Basin":
         means = offsets.chart.means(centre, np.median(offsets.chances, axis=0))
-        return cls(offsets, centre, root, root.inverse(), root.log_volume, means, step, log_mass)
+        roots, chances = (root, root.inverse(), root.log_volume), outliers.clip(_RARE, 1 - _RARE)
+        return cls(offsets, centre, *roots, means, step, log_mass, chances)
+
+    def recasts(self, other: "Basin") -> np.ndarray:
+        """The subjects who tend to be outliers in only one of the two."""
+        return np.abs(self.outliers - other.outliers) > _UNLIKE
 
     @property
     def chart(self) -> Chart:

@@ -109,7 +109,7 @@ def pilot(rival: Rival, target: Target, sweeps: int, rng: Stream) -> Rival:
         usual,
         state,
         rival.tuning,
-        Basin.of(offsets, centre, root, float(rival.tuning["step_0"]), log_mass),
+        Basin.of(offsets, centre, root, float(rival.tuning["step_0"]), log_mass, outliers),
         tuple(guides_of(prior, states)),
     )
 

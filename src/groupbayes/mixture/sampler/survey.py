@@ -63,11 +63,17 @@ class Survey(NamedTuple):
 
 
 def _is_new(rival: Rival, others: list[Rival]) -> bool:
-    return all(
-        len(rival.state.position) != len(other.state.position)
-        or disagreement(rival.labels, other.labels) > _ALIKE
-        for other in others
-    )
+    def is_unlike(other: Rival) -> bool:
+        if len(rival.state.position) != len(other.state.position):
+            return True
+        assert rival.basin is not None
+        assert other.basin is not None
+        # A wild subject hardly counts in a disagreement, yet it may have a cluster to itself.
+        sizes = [np.bincount(each.labels)[each.labels] for each in (rival, other)]
+        moved = rival.basin.recasts(other.basin) & (np.max(sizes, 0) > 2 * np.min(sizes, 0))
+        return disagreement(rival.labels, other.labels) > _ALIKE or bool(moved.any())
+
+    return all(map(is_unlike, others))
 
 
 def _occupied(rivals: list[Rival], hierarchy: Hierarchy) -> list[Rival]:
