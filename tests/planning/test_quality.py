@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from builders import noise
 
 import groupbayes as gb
 
@@ -67,3 +68,10 @@ def test_a_result_records_who_was_left_out(tmp_path):
     assert {"1-quality.csv", "2-population.csv"} <= {each.name for each in tmp_path.iterdir()}
     with pytest.raises(gb.InputError, match="no subject sub-5"):
         kept.exclude(["sub-5"])
+
+
+def test_a_report_of_flags_does_not_say_that_the_checks_passed(tmp_path):
+    study = gb.Study.from_estimates(noise(6, 2), 1e4).with_priors({"*": (0, 1)})
+    page = gb.write_report(study.quality(), tmp_path).read_text("utf-8")
+    assert "flag 6 of 6 subjects" in page
+    assert "checks passed" not in page

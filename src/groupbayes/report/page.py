@@ -101,6 +101,8 @@ def _table(name: str, table: Captioned) -> str:
 
 
 def _status(result: Result) -> str:
+    if isinstance(result, gb.Quality):  # nothing was sampled, and a pass would deny its flags
+        return ""
     checks = result.diagnostics
     style, verdict = "", "The checks passed."
     if not checks.converged:
