@@ -71,7 +71,7 @@ def _event_near(seed: np.ndarray, pilot: np.ndarray, most_se: float) -> np.ndarr
 
 def _information(labels: np.ndarray) -> float:
     sizes = np.bincount(labels[labels != FREE])
-    return float(sizes.sum() * entr(sizes / max(sizes.sum(), 1)).sum())
+    return float(sizes.sum() * entr(sizes / np.maximum(sizes.sum(), 1)).sum())
 
 
 def choose_anchors(shares: np.ndarray, prior: Prior, most_se: float) -> Anchors:
