@@ -1,7 +1,7 @@
 """Are the group means from SPM's estimates near those from the series? group_means.py SHARED STUDY
 
 STUDY is limbic or faces. SHARED holds data/, as for real_studies.py, and reference/peb_means.json.
-The series get two chains of 100 draws, which is enough for a mean.
+The series get two chains of 100 draws, which is too short to converge.
 """
 
 import json

@@ -26,13 +26,8 @@ from groupbayes.mixture.reduction import averaging, joint_test, left_out
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 ROOT = Path(__file__).parents[1]
 PAGES = {path.stem: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
-BRIEF = {
-    "draws": 15,
-    "tune": 10,
-    "chains": 2,
-    "cores": 1,
-    "progressbar": False,
-}  # az.loo needs 25 draws
+# az.loo needs 25 draws in all.
+BRIEF = {"draws": 15, "tune": 10, "chains": 2, "cores": 1, "progressbar": False}
 
 
 def blocks(page, language):
